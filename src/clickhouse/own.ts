@@ -1,0 +1,42 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { list } from './sql.js';
+
+// How chtail knows its own queries. A fixed marker would hide any query that copied it, so the marker is a digest
+// of the statement that follows it, and counts only under chtail's own user.
+
+const SIGNATURE_START = '/* chtail ';
+const SIGNATURE_LENGTH = SIGNATURE_START.length + 16 + ' */ '.length;
+
+/** The column in which every answer names its node. It also marks the remote legs of a cluster read. */
+export const NODE_COLUMN = 'chtail_node';
+
+function digest(text: string): string {
+  return createHash('md5').update(text).digest('hex').slice(0, 16);
+}
+
+export function sign(statement: string): string {
+  const text = statement.trim();
+  return `${SIGNATURE_START}${digest(text)} */ ${text}`;
+}
+
+/** Marks the log lines of a query that has no row in query_log to go by. */
+export function ownQueryId(): string {
+  const nonce = randomBytes(8).toString('hex');
+  return `chtail-${nonce}-${digest(nonce)}`;
+}
+
+export function isOwnQueryId(queryId: string): boolean {
+  const match = /^chtail-(\w{16})-(\w{16})$/.exec(queryId);
+  return match !== null && digest(match[1]!) === match[2];
+}
+
+/** The cheap half of the test, which leaves the `query` column unread. */
+export function byUsers(users: readonly string[]): string {
+  return `initial_user IN ${list(users)}`;
+}
+
+/** True of a statement made by `sign`, and of a remote leg, whose text the server rewrites. */
+export const IS_SIGNED = `if(is_initial_query,
+  startsWith(query, '${SIGNATURE_START}') AND substring(query, ${SIGNATURE_START.length + 1}, 16)
+    = lower(hex(substring(MD5(trimRight(replaceRegexpOne(substring(query, ${SIGNATURE_LENGTH + 1}), '\\\\n$', ''))), 1, 8))),
+  position(query, '${NODE_COLUMN}') > 0 AND position(query, 'view(') > 0 AND hasAll(['system', '_table_function'], databases))`;

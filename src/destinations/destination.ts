@@ -1,0 +1,25 @@
+import type { Batch, Signal, Temporality } from '../signals/records.js';
+
+/** What became of one request. A destination classifies each answer once; nothing downstream looks at statuses. */
+export type Outcome =
+  /** Stored, except for `rejected` records that the backend does not identify and that are not sent again. */
+  | { kind: 'accepted'; rejected?: number; message?: string }
+  /** A passing fault: the same request may succeed later. */
+  | { kind: 'retry'; message: string; retryAfterMs?: number | undefined }
+  /** Nothing will succeed until someone acts. The message says what to fix. */
+  | { kind: 'hold'; message: string }
+  /** Fewer records at a time may succeed. */
+  | { kind: 'too_large'; message: string }
+  /** The backend objects to the content, and stored none of it. */
+  | { kind: 'refused'; message: string };
+
+export interface Destination {
+  readonly name: string;
+  readonly signals: readonly Signal[];
+  readonly temporality: Temporality;
+  /** How old a record may be before the backend drops it without saying so. */
+  readonly maxAgeMs?: Partial<Record<Signal, number>>;
+  /** Makes one attempt and never throws. A batch without records is a probe of the address and the credentials. */
+  send(batch: Batch): Promise<Outcome>;
+  close(): Promise<void>;
+}

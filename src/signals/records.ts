@@ -1,0 +1,95 @@
+import type { SpanKind } from '@opentelemetry/api';
+
+export const SIGNALS = ['traces', 'logs', 'metrics'] as const;
+export type Signal = (typeof SIGNALS)[number];
+export type Temporality = 'cumulative' | 'delta';
+
+/** An integer that a double cannot hold exactly travels as a decimal string. */
+export type AttributeValue = string | number | boolean | string[] | number[];
+
+/** A key whose value is undefined is not sent. */
+export type Attributes = Record<string, AttributeValue | undefined>;
+
+/** Groups with no key in common. A row's span and log share groups, which saves copying them for every row. */
+export type AttributeGroups = readonly Attributes[];
+
+/** Ids are lower-case hex. */
+export interface SpanContext {
+  traceId: string;
+  spanId: string;
+}
+
+/** Times are microseconds since the epoch, which a double holds exactly until the year 2255. */
+export interface Span extends SpanContext {
+  parentSpanId?: string | undefined;
+  /** The parent is the calling application's span. */
+  remoteParent?: boolean | undefined;
+  name: string;
+  kind: SpanKind;
+  startUs: number;
+  endUs: number;
+  attributes: AttributeGroups;
+  /** The status message. A span that has one, even an empty one, has status Error. */
+  error?: string | undefined;
+  links?: SpanContext[] | undefined;
+}
+
+export interface Severity {
+  number: number;
+  text: string;
+}
+
+/** The observed time is sent equal to `timeUs`, so that a resend is the same bytes. */
+export interface Log {
+  timeUs: number;
+  severity: Severity;
+  eventName: string;
+  body: string;
+  attributes: AttributeGroups;
+  traceId?: string | undefined;
+  spanId?: string | undefined;
+}
+
+export interface Histogram {
+  bounds: number[];
+  /** One more than `bounds`; an upper bound is inclusive. */
+  counts: number[];
+  sum: number;
+}
+
+export interface Point<Value> {
+  attributes: Attributes;
+  startUs: number;
+  timeUs: number;
+  value: Value;
+}
+
+interface MetricName {
+  name: string;
+  unit: string;
+  description: string;
+}
+
+/** A sum is monotonic. */
+export type Metric = MetricName &
+  ({ kind: 'gauge' | 'sum'; points: Point<number>[] } | { kind: 'histogram'; points: Point<Histogram>[] });
+
+/** The records of one request. */
+export type Batch = { resource: Attributes } & (
+  | { signal: 'traces'; records: Span[] }
+  | { signal: 'logs'; records: Log[] }
+  | { signal: 'metrics'; records: Metric[]; temporality: Temporality }
+);
+
+export const SCOPE_NAME = 'chtail';
+
+export function mergeAttributes(groups: AttributeGroups): Record<string, AttributeValue> {
+  const merged: Record<string, AttributeValue> = {};
+  for (const group of groups) {
+    for (const key in group) {
+      const value = group[key];
+      if (value !== undefined) merged[key] = value;
+    }
+  }
+  return merged;
+}

@@ -1,0 +1,136 @@
+import { spawn, type ChildProcess } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { configXml, usersXml, type ServerOptions } from './clickhouse-config.js';
+import { eventually, freePort } from './wait.js';
+
+export { READER } from './clickhouse-config.js';
+
+const LAUNCHER = fileURLToPath(new URL('clickhouse-process.cjs', import.meta.url));
+
+export interface QueryOptions {
+  user?: string;
+  password?: string;
+  params?: Record<string, string | number>;
+  headers?: Record<string, string>;
+}
+
+/** A real ClickHouse server from the chdb package, in a child process that ends when this one does. */
+export class ClickHouse {
+  readonly directory = mkdtempSync(join(tmpdir(), 'chtail-clickhouse-'));
+  private child: ChildProcess | undefined;
+
+  private constructor(public options: ServerOptions) {
+    mkdirSync(join(this.directory, 'db/metadata'), { recursive: true });
+    // Without an Atomic system database the log tables do not survive a restart.
+    writeFileSync(
+      join(this.directory, 'db/metadata/system.sql'),
+      `ATTACH DATABASE _ UUID '${randomUUID()}' ENGINE = Atomic`,
+    );
+  }
+
+  static async start(options: Partial<ServerOptions> = {}): Promise<ClickHouse> {
+    const server = new ClickHouse({ httpPort: await freePort(), tcpPort: await freePort(), ...options });
+    await server.boot();
+    return server;
+  }
+
+  /** Starts one node per entry, all in the cluster `default`. */
+  static async cluster(nodes: Partial<ServerOptions>[]): Promise<ClickHouse[]> {
+    const clusterPorts = await Promise.all(nodes.map(freePort));
+    return Promise.all(nodes.map((node, i) => ClickHouse.start({ clusterPorts, tcpPort: clusterPorts[i], ...node })));
+  }
+
+  get url(): string {
+    return `http://127.0.0.1:${this.options.httpPort}`;
+  }
+
+  get pid(): number {
+    return Number(readFileSync(join(this.directory, 'pid'), 'utf8'));
+  }
+
+  async boot(changes: Partial<ServerOptions> = {}): Promise<void> {
+    this.options = { ...this.options, ...changes };
+    writeFileSync(join(this.directory, 'config.xml'), configXml(this.directory, this.options));
+    writeFileSync(join(this.directory, 'users.xml'), usersXml(this.options));
+    // The server opens /dev/stdin by name, which works for a pipe but not for the socket that Node hands out.
+    const child = spawn('sh', ['-c', 'cat | "$0" "$1" "$2"', process.execPath, LAUNCHER, this.directory], {
+      stdio: ['pipe', 'ignore', 'pipe'],
+      env: { ...process.env, TZ: this.options.timeZone ?? 'UTC' },
+      detached: true,
+    });
+    this.child = child;
+    let stderr = '';
+    child.stderr.on('data', (chunk) => (stderr = (stderr + chunk).slice(-4000)));
+    await eventually(() => this.sql('SELECT 1', { params: { log_queries: 0 } }), 60_000).catch((cause) => {
+      throw new Error(`ClickHouse did not start: ${stderr}`, { cause });
+    });
+  }
+
+  /** Stops cleanly, which flushes the logs. The data stays for `boot`. */
+  async halt(): Promise<void> {
+    const child = this.child;
+    this.child = undefined;
+    if (!child || child.exitCode !== null) return;
+    child.stdin?.end();
+    const impatience = setTimeout(() => process.kill(-child.pid!, 'SIGKILL'), 20_000);
+    await once(child, 'exit');
+    clearTimeout(impatience);
+  }
+
+  async restart(changes: Partial<ServerOptions> = {}): Promise<void> {
+    await this.halt();
+    await this.boot(changes);
+  }
+
+  /** Ends the server at once and deletes its data. */
+  async stop(): Promise<void> {
+    const child = this.child;
+    this.child = undefined;
+    if (child && child.exitCode === null) {
+      process.kill(-child.pid!, 'SIGKILL');
+      await once(child, 'exit');
+    }
+    rmSync(this.directory, { recursive: true, force: true, maxRetries: 5 });
+  }
+
+  async sql(query: string, { user = 'default', password = '', params, headers }: QueryOptions = {}): Promise<string> {
+    const search = new URLSearchParams(Object.entries(params ?? {}).map(([key, value]) => [key, String(value)]));
+    const response = await fetch(`${this.url}/?${search}`, {
+      method: 'POST',
+      body: query,
+      headers: { 'X-ClickHouse-User': user, 'X-ClickHouse-Key': password, ...headers },
+    });
+    const text = await response.text();
+    if (!response.ok) throw new Error(text);
+    return text.trimEnd();
+  }
+
+  /** Runs a statement that leaves no row in query_log, so that a test's own bookkeeping stays out of its counts. */
+  quietly(query: string, params: QueryOptions['params'] = {}): Promise<string> {
+    return this.sql(query, { params: { log_queries: 0, ...params } });
+  }
+
+  async rows<Row = any>(query: string): Promise<Row[]> {
+    const text = await this.quietly(query, { default_format: 'JSONEachRow' });
+    return text ? text.split('\n').map((line) => JSON.parse(line)) : [];
+  }
+
+  async flush(): Promise<void> {
+    await this.quietly('SYSTEM FLUSH LOGS');
+  }
+
+  /** CPU seconds that the server's process has used. Linux only. */
+  cpuSeconds(): number {
+    return processCpuSeconds(this.pid);
+  }
+}
+
+export function processCpuSeconds(pid: number): number {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1]!.split(' ');
+  return (Number(fields[11]) + Number(fields[12])) / 100;
+}
