@@ -1,0 +1,81 @@
+import { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
+import {
+  ClickHouseError,
+  ClickHouseLogLevel,
+  createClient,
+  parseError,
+  type ClickHouseClient,
+  type ClickHouseSettings,
+} from '@clickhouse/client';
+import { ownQueryId, sign } from '../../clickhouse/own.js';
+import type { DestinationConfigOf } from '../../config/schema.js';
+import { createAgent, isLoopback } from '../../net/agent.js';
+import { VERSION } from '../../version.js';
+import { ForeignAnswer } from './failure.js';
+
+export interface StatementOptions {
+  queryId?: string;
+  settings?: ClickHouseSettings;
+  /** The rows of an INSERT. */
+  data?: string;
+}
+
+/**
+ * Sends signed statements. All go through the client's `exec`, because its `query` and `insert` add to the text,
+ * which would break the signature.
+ */
+export class Connection {
+  private readonly client: ClickHouseClient;
+  private readonly timeoutMs: number;
+
+  constructor({ url, username, password, tls, timeout }: DestinationConfigOf<'clickhouse'>) {
+    const { origin, pathname, hostname } = new URL(url);
+    this.timeoutMs = Math.ceil(timeout);
+    this.client = createClient({
+      // The client would take a path in `url` for the name of a database.
+      url: origin,
+      pathname,
+      username,
+      password,
+      application: `chtail/${VERSION}`,
+      http_agent: createAgent(url, tls, { keepAlive: true }),
+      request_timeout: this.timeoutMs,
+      compression: { request: !isLoopback(hostname) && { codec: 'gzip', level: 1 } },
+      // Holds the answer back until the statement ends, so that no error can follow status 200.
+      clickhouse_settings: { wait_end_of_query: 1 },
+      log: { level: ClickHouseLogLevel.OFF },
+    });
+  }
+
+  async run(statement: string, { queryId = ownQueryId(), settings, data }: StatementOptions = {}): Promise<string> {
+    // The client's own timeout covers neither a proxy's handshake nor a server that trickles.
+    const deadline = this.timeoutMs > 0 ? AbortSignal.timeout(this.timeoutMs) : undefined;
+    const answer = await this.client
+      .exec({
+        query: sign(statement),
+        query_id: queryId,
+        clickhouse_settings: settings,
+        abort_signal: deadline,
+        ignore_error_response: true,
+        ...(data !== undefined && { values: Readable.from([Buffer.from(data)], { objectMode: false }) }),
+      })
+      .catch((error: unknown) => {
+        throw deadline?.aborted ? new Error('no answer in time') : error;
+      });
+    const body = await text(answer.stream);
+    const { http_status_code: status = 0, response_headers: headers } = answer;
+    if (status === 200 && headers['x-clickhouse-query-id'] && !headers['x-clickhouse-exception-code']) return body;
+    const error = parseError(body);
+    throw error instanceof ClickHouseError ? error : new ForeignAnswer(status);
+  }
+
+  async select<Row extends unknown[]>(statement: string): Promise<Row[]> {
+    const lines = (await this.run(`${statement} FORMAT JSONCompactEachRow`)).split('\n');
+    return lines.filter(Boolean).map((line) => JSON.parse(line) as Row);
+  }
+
+  close(): Promise<void> {
+    return this.client.close();
+  }
+}

@@ -1,0 +1,79 @@
+import { ClickHouseError } from '@clickhouse/client';
+import { identifier } from '../../clickhouse/sql.js';
+import type { DestinationConfigOf } from '../../config/schema.js';
+import { explainNetworkError, showUrl } from '../../net/explain.js';
+import type { Outcome } from '../destination.js';
+
+/** An HTTP answer that ClickHouse did not write. Its body is not kept: a proxy's page may repeat the credentials. */
+export class ForeignAnswer extends Error {
+  constructor(readonly status: number) {
+    super(`status ${status}`);
+  }
+}
+
+/** A table that has one of the exporter's names but not its columns. */
+export class ForeignTable extends Error {}
+
+const MAX_MESSAGE_LENGTH = 400;
+
+const BAD_CREDENTIALS =
+  /^(AUTHENTICATION_FAILED|REQUIRED_PASSWORD|WRONG_PASSWORD|UNKNOWN_USER|IP_ADDRESS_NOT_ALLOWED)$/;
+const FIXED_SETTINGS = /^(READONLY|SETTING_CONSTRAINT_VIOLATION|QUERY_IS_PROHIBITED)$/;
+const GONE = /^(UNKNOWN_TABLE|UNKNOWN_DATABASE|TABLE_IS_DROPPED)$/;
+// The values sent are always well formed, so one that does not parse means a column of an unexpected type.
+const WRONG_COLUMNS =
+  /^(CANNOT_(PARSE|READ_ARRAY|READ_MAP|CONVERT)\w*|INCORRECT_DATA|TYPE_MISMATCH|ILLEGAL_(COLUMN|TYPE_OF_ARGUMENT)|NO_SUCH_COLUMN_IN_TABLE|UNKNOWN_IDENTIFIER|UNKNOWN_ELEMENT_OF_ENUM|TOO_LARGE_STRING_SIZE|NOT_IMPLEMENTED)$/;
+
+function typeOf(error: unknown): string {
+  return error instanceof ClickHouseError ? (error.type ?? '') : '';
+}
+
+export function isDenied(error: unknown): boolean {
+  return typeOf(error) === 'ACCESS_DENIED' || typeOf(error) === 'QUERY_IS_PROHIBITED';
+}
+
+export function isSyntaxError(error: unknown): boolean {
+  return typeOf(error) === 'SYNTAX_ERROR';
+}
+
+/** The table may have been dropped or altered since its columns were read. */
+export function isSchemaChange(error: unknown): boolean {
+  return GONE.test(typeOf(error)) || WRONG_COLUMNS.test(typeOf(error));
+}
+
+function classifyServerError(
+  error: ClickHouseError,
+  { database, username }: DestinationConfigOf<'clickhouse'>,
+): Outcome {
+  const type = typeOf(error);
+  const message = `ClickHouse answered ${type}: ${error.message.trim().split('\n')[0]!.slice(0, MAX_MESSAGE_LENGTH)}`;
+  const hold = (fix: string): Outcome => ({ kind: 'hold', message: `${message} ${fix}` });
+
+  if (BAD_CREDENTIALS.test(type)) return hold("Check the destination's username and password.");
+  if (type === 'ACCESS_DENIED') {
+    const grant = message.includes('TABLE ENGINE')
+      ? 'TABLE ENGINE ON MergeTree'
+      : `SELECT, INSERT, CREATE DATABASE, CREATE TABLE, CREATE VIEW ON ${identifier(database)}.*`;
+    return hold(`Run: GRANT ${grant} TO ${identifier(username)}`);
+  }
+  if (FIXED_SETTINGS.test(type)) return hold('Use a user that may write and may set async_insert = 0.');
+  if (WRONG_COLUMNS.test(type)) return hold("Give the table the exporter's columns, or choose another database.");
+  if (type === 'VIOLATED_CONSTRAINT') return { kind: 'refused', message };
+  if (type === 'TOO_MANY_PARTS' && /too many partitions/i.test(message)) return { kind: 'too_large', message };
+  // An error that is not known to lie in the records must never cost any of them.
+  return { kind: 'retry', message };
+}
+
+function classifyStatus(status: number, url: string): Outcome {
+  const message = `${showUrl(url)} answered with status ${status}, and not as ClickHouse does.`;
+  if (status === 413) return { kind: 'too_large', message };
+  if (status === 408 || status === 429 || status >= 500) return { kind: 'retry', message };
+  return { kind: 'hold', message: `${message} Check that the url is its HTTP port (8123 or 8443), and any proxy.` };
+}
+
+export function classify(error: unknown, config: DestinationConfigOf<'clickhouse'>): Outcome {
+  if (error instanceof ClickHouseError) return classifyServerError(error, config);
+  if (error instanceof ForeignAnswer) return classifyStatus(error.status, config.url);
+  if (error instanceof ForeignTable) return { kind: 'hold', message: error.message };
+  return { kind: 'retry', message: explainNetworkError(config.url, error) };
+}
