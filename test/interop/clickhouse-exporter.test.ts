@@ -1,0 +1,72 @@
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { ClickHouse } from '../support/clickhouse.js';
+import { Collector } from '../support/collector.js';
+import { everySignal, range, traceIdOf } from '../support/sample-batches.js';
+import { deliver, openDestination } from './destinations.js';
+
+const TABLES = ['otel_traces', 'otel_logs', 'otel_metrics_gauge', 'otel_metrics_sum', 'otel_metrics_histogram'];
+
+let server: ClickHouse;
+beforeAll(async () => {
+  server = await ClickHouse.start();
+});
+afterAll(() => server.stop());
+
+/** A Collector whose ClickHouse exporter has created its tables, and stores each request before it answers. */
+async function exporterInto(database: string, settings: object = {}): Promise<Collector> {
+  const endpoint = `tcp://127.0.0.1:${server.options.tcpPort}`;
+  const clickhouse = { endpoint, database, async_insert: false, sending_queue: { enabled: false }, ...settings };
+  const collector = await Collector.start({ exporters: { clickhouse } });
+  onTestFinished(() => collector.stop());
+  return collector;
+}
+
+/** Compares two databases in every column that the exporter fills, as the types of its tables in `reference`. */
+async function expectEqualTables(database: string, reference: string): Promise<void> {
+  for (const table of TABLES) {
+    const columns = await server.rows(`SELECT name, type FROM system.columns
+      WHERE database = '${reference}' AND table = '${table}' AND default_kind = ''`);
+    const fields = columns.map(({ name, type }) => `CAST(\`${name}\` AS ${type}) AS \`as ${name}\``);
+    const read = async (from: string) => {
+      const text = await server.quietly(`SELECT ${fields.join(', ')} FROM ${from}.${table} FORMAT JSONEachRow`);
+      return text.split('\n').filter(Boolean).sort();
+    };
+    const expected = await read(reference);
+    expect(expected.length, table).toBeGreaterThan(0);
+    expect(await read(database), table).toEqual(expected);
+  }
+}
+
+describe('records sent directly equal those that the exporter stores', () => {
+  const batches = everySignal(range(0, 200));
+  const sendThrough = async (collector: Collector) =>
+    deliver(await openDestination({ type: 'otlp', endpoint: collector.endpoint() }), batches);
+  const sendDirectly = async (database: string) =>
+    deliver(await openDestination({ type: 'clickhouse', url: server.url, database }), batches);
+
+  test.each([
+    { variant: 'maps', json: false },
+    { variant: 'json', json: true },
+  ])("in the exporter's tables with $variant", async ({ variant, json }) => {
+    await sendThrough(await exporterInto(`exported_${variant}`, { json }));
+    await exporterInto(`direct_${variant}`, { json });
+    await sendDirectly(`direct_${variant}`);
+    await expectEqualTables(`direct_${variant}`, `exported_${variant}`);
+
+    // What the exporter stored is recognised, so moving from one route to the other repeats nothing.
+    await sendDirectly(`exported_${variant}`);
+    await expectEqualTables(`direct_${variant}`, `exported_${variant}`);
+    const trace = await server.rows(`SELECT * FROM direct_${variant}.trace_view(trace_id = '${traceIdOf(0)}')`);
+    expect(trace).toHaveLength(2);
+  });
+
+  test("in chtail's tables", async () => {
+    await deliver(await openDestination({ type: 'clickhouse', url: server.url, database: 'lent' }), everySignal([]));
+    await sendThrough(await exporterInto('lent'));
+    await sendDirectly('own');
+    await expectEqualTables('own', 'lent');
+
+    const times = (database: string) => server.rows(`SELECT * FROM ${database}.otel_traces_trace_id_ts ORDER BY ALL`);
+    expect(await times('own')).toEqual(await times('lent'));
+  });
+});
