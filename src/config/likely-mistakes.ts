@@ -1,37 +1,50 @@
 import { explainNativePort } from './clickhouse-login.js';
-import type { Path, Problem } from './problems.js';
-import type { Config, TlsConfig } from './schema.js';
+import type { Problem } from './problems.js';
+import type { Config, DestinationConfigOf, SourceConfig, TlsConfig } from './schema.js';
+import { isBlank } from './sections.js';
 import { usesTls } from './tls.js';
 
-/** Settings that are usually wrong but can be right, so they get a warning and not an error. */
-export function likelyMistakes({ sources, destinations }: Config): Problem[] {
-  const found: Problem[] = [];
-  const note = (path: Path, message: string | false | undefined) => message && found.push({ path, message });
-  const portOf = (url: string) => Number(new URL(url).port);
-  const checkTls = (path: Path, url: string, tls: TlsConfig) =>
-    note(
-      path,
-      usesTls(tls) && url.startsWith('http:') && 'starts with http://, so the TLS files are not used. Use https://.',
-    );
-  const checkClickHouse = (path: Path, url: string, tls: TlsConfig) => {
-    note(path, explainNativePort(portOf(url)));
-    checkTls(path, url, tls);
-  };
+type Doubt = [key: string, message: string | false | undefined];
+type Login = Pick<SourceConfig, 'url' | 'password' | 'tls'>;
+type Written = Record<'sources' | 'destinations', { password_file?: unknown }[]>;
 
-  sources.forEach(({ url, tls }, index) => url && checkClickHouse(['sources', index, 'url'], url, tls));
-  destinations.forEach((destination, index) => {
-    if (destination.type === 'clickhouse')
-      checkClickHouse(['destinations', index, 'url'], destination.url, destination.tls);
-    if (destination.type !== 'otlp') return;
-    const path = ['destinations', index, 'endpoint'];
-    const [usual, other, otherProtocol] =
-      destination.protocol === 'grpc' ? [4317, 4318, 'http/protobuf'] : [4318, 4317, 'grpc'];
-    checkTls(path, destination.endpoint, destination.tls);
-    note(
-      path,
-      portOf(destination.endpoint) === other &&
-        `has port ${other}, which is usually for ${otherProtocol}. Use port ${usual}, or set \`protocol\` to ${otherProtocol}.`,
-    );
-  });
-  return found;
+/** Settings that are usually wrong but can be right, so they get a warning. `written` is the input that gave `config`. */
+export function likelyMistakes(config: Config, written: unknown): Problem[] {
+  return (['sources', 'destinations'] as const).flatMap((group) =>
+    config[group].flatMap((item, index) => {
+      const fromFile = !isBlank((written as Written)[group][index]?.password_file);
+      const doubts = [
+        ...('password' in item ? aboutLogin(item, fromFile) : []),
+        ...('protocol' in item ? aboutOtlp(item) : []),
+      ];
+      return doubts.flatMap(([key, message]) => (message ? [{ path: [group, index, key], message }] : []));
+    }),
+  );
+}
+
+function aboutLogin({ url, password, tls }: Login, fromFile: boolean): Doubt[] {
+  const key = fromFile ? 'password_file' : 'password';
+  return [
+    ['url', url && explainNativePort(portOf(url))],
+    ['url', url && explainUnusedTls(url, tls)],
+    [key, password !== password.trim() && 'begins or ends with a space, which is kept. Remove it unless it belongs.'],
+    [key, fromFile && password === '' && 'is empty, so no password is sent. Put the password in it.'],
+  ];
+}
+
+function aboutOtlp({ endpoint, protocol, tls }: DestinationConfigOf<'otlp'>): Doubt[] {
+  const [usual, other, otherProtocol] = protocol === 'grpc' ? [4317, 4318, 'http/protobuf'] : [4318, 4317, 'grpc'];
+  const swapped = `has port ${other}, which is usually for ${otherProtocol}. Use port ${usual}, or set \`protocol\` to ${otherProtocol}.`;
+  return [
+    ['endpoint', portOf(endpoint) === other && swapped],
+    ['endpoint', explainUnusedTls(endpoint, tls)],
+  ];
+}
+
+function explainUnusedTls(url: string, tls: TlsConfig): string | false {
+  return usesTls(tls) && url.startsWith('http:') && 'starts with http://, so the TLS files are not used. Use https://.';
+}
+
+function portOf(url: string): number {
+  return Number(new URL(url).port);
 }

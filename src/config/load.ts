@@ -43,7 +43,7 @@ export function loadConfig(file: string | undefined, options: LoadOptions = {}):
   if (needsDestination && lacksDestinations(input.value)) problems.push(input.noDestination);
   if (!result.success || problems.length > 0) throw usageError(input.describe(problems));
 
-  input.describe(likelyMistakes(result.data)).forEach(warn);
+  input.describe(likelyMistakes(result.data, input.value)).forEach(warn);
   return result.data;
 }
 

@@ -8,7 +8,7 @@ const TOKEN =
 /** Rewrites what only RE2 knows, so that JavaScript can check the rest, and refuses what only JavaScript knows. */
 function asJavaScript(token: string): string {
   if (token.startsWith('\\Q')) return 'x';
-  if (token.startsWith('[')) return token.replace(/\[:\^?\w+:\]/g, '').replace(/^\[\^?\]/, '[');
+  if (token.startsWith('[')) return token.replace(/\[:\^?\w+:\]/g, '\\w').replace(/^\[\^?\]/, '[\\]');
   if (/^\(\?[imsU-]+\)$/.test(token)) return '';
   if (/^\(\?(P?<\w+>|[imsU-]*:)$/.test(token)) return '(';
   if (token.startsWith('(?'))

@@ -8,9 +8,7 @@ const MAX_BYTES = 1024 * 1024;
 export function readTextFile(file: string): string {
   const text = decode(readSmallFile(file));
   if (text.includes('\0')) throw new InvalidValue('is not UTF-8 or UTF-16 text. Save it as UTF-8.');
-  return text
-    .replace(/^\uFEFF+/, '')
-    .replace(/\r+\n?/g, (end) => (end.endsWith('\n') ? '\n' : '\n'.repeat(end.length)));
+  return text.replace(/^\uFEFF+/, '').replace(/\r\n?/g, '\n');
 }
 
 /** Reads up to the limit instead of asking for the size, because a pipe or a device has none. */

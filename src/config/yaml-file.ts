@@ -29,6 +29,12 @@ const SYNTAX_MESSAGES: Partial<Record<Yaml.ErrorCode, string>> = {
   RESOURCE_EXHAUSTION: 'is nested too deeply. Check that it is the right file.',
 };
 
+/** What text copied from a web page or a chat brings along, and YAML would report as something else. */
+const PASTING_SLIPS: [RegExp, string][] = [
+  [/^```/m, 'is a Markdown code fence. Remove it, and the one at the end.'],
+  [/^[ -]*(?:\w+:)?[\u00a0\u2000-\u200b\u202f\u3000]/m, 'has a no-break or other special space. Use plain spaces.'],
+];
+
 export function readYamlFile(file: string): YamlFile {
   try {
     return parse(file, readTextFile(file));
@@ -54,11 +60,9 @@ function parse(file: string, text: string): YamlFile {
       .map(({ problem, line }) => `${file}:${line}: ${describeAtPath(problem)}`);
   const atLine = (line: number, message: string): Problem => ({ path: [], line, message: `this line ${message}` });
 
-  const oddIndent = /^ *(?:- +)?[\u00a0\u2000-\u200b\u202f\u3000]|^[ -]*\w+:[\u00a0\u202f\u3000]/m.exec(text);
-  if (oddIndent) {
-    throw usageError(
-      describe([atLine(lineAt(oddIndent.index), 'has a no-break or other special space. Use plain spaces.')]),
-    );
+  for (const [pattern, message] of PASTING_SLIPS) {
+    const found = pattern.exec(text);
+    if (found) throw usageError(describe([atLine(lineAt(found.index), message)]));
   }
   // After one syntax error the parser has lost its place, and what else it reports is mostly noise.
   const [syntax] = documents.flatMap(({ errors }) => errors).sort((a, b) => a.pos[0] - b.pos[0]);
