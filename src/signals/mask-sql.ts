@@ -1,0 +1,40 @@
+import { replaceTokens } from './sql-tokens.js';
+
+const FORMAT_NAME = String.raw`(?:CSV|TSV|TSKV|Tab|JSON|NDJSON|Values|Line|Raw|Row|Custom|Template|Regexp|Native|Form\b|One\b)\w*`;
+const INSERT_DATA = /\b(INTO\b[^]*?(?:\bVALUES\b(?!\s*\(\s*\?\s*,\s*\()|\bFORMAT\s+(?!FROM\b|AS\b)\w+))\s*[^\s;][^]*/i;
+const ANY_DATA = new RegExp(String.raw`\b(VALUES\b|FORMAT\s+${FORMAT_NAME})\s*[^\s;][^]*`, 'i');
+const WORD_CHARACTER = /[\p{L}\p{N}_]/u;
+
+/** A quote that is left open or runs into a word was not escaped, so from there on inside and outside are swapped. */
+function hasStrayQuote(sql: string, token: string, at: number): boolean {
+  if (!token.startsWith("'")) return false;
+  return !/^'(?:[^'\\]|\\[^]|'')*'$/.test(token) || WORD_CHARACTER.test(sql[at + token.length] ?? '');
+}
+
+function maskTokens(sql: string): string {
+  return replaceTokens(sql, (kind, token) => (kind === 'name' ? token : kind === 'comment' ? ' ' : '?'));
+}
+
+/** In text that is not SQL, quotes prove nothing about what is a name. */
+function maskUnparsed(sql: string): string {
+  let firstString = -1;
+  let stray = false;
+  const masked = replaceTokens(sql, (kind, token, at) => {
+    if (kind === 'string' && firstString < 0) firstString = at;
+    stray ||= kind === 'string' && hasStrayQuote(sql, token, at);
+    return kind === 'comment' ? ' ' : /^`[^`]*`$/.test(token) ? token : '?';
+  });
+  // An unquoted address, id or date is made of words and numbers run together.
+  const joined = stray ? `${maskUnparsed(sql.slice(0, firstString))} ?` : masked;
+  return joined
+    .replace(/[\w.+?-]+@[\w.?-]+|[\w?]+(?:-[\w?]+){2,}/g, '?')
+    .replace(ANY_DATA, '$1 ?')
+    .trim();
+}
+
+/** Replaces every literal with `?` and drops comments and the data of an INSERT. */
+export function maskSql(sql: string, parsed = true): string {
+  if (!parsed) return maskUnparsed(sql);
+  const masked = maskTokens(sql).trim();
+  return /^INSERT\b/i.test(masked) ? masked.replace(INSERT_DATA, '$1 ?') : masked;
+}
