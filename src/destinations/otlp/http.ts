@@ -1,0 +1,50 @@
+import { promisify } from 'node:util';
+import { gzip } from 'node:zlib';
+import { createAgent } from '../../net/agent.js';
+import { explainNetworkError, showUrl } from '../../net/explain.js';
+import { collect, open } from '../../net/request.js';
+import type { Signal } from '../../signals/records.js';
+import { classifyHttp } from './classify-http.js';
+import type { Encoding } from './official.js';
+import type { Sender, SenderOptions } from './sender.js';
+
+const CONTENT_TYPES = { protobuf: 'application/x-protobuf', json: 'application/json' };
+
+// Runs off the main thread. Level 1 costs a third of the default; the large chunk saves trips back to the main thread.
+const compress = (body: Uint8Array) => promisify(gzip)(body, { level: 1, chunkSize: Math.max(1024, body.length >> 2) });
+
+function signalUrl(endpoint: string, signal: Signal): string {
+  const url = new URL(endpoint);
+  url.pathname = `${url.pathname.replace(/\/$/, '')}/v1/${signal}`;
+  return url.href;
+}
+
+export function createHttpSender(options: SenderOptions, encoding: Encoding, exactEndpoint: boolean): Sender {
+  const agent = createAgent(options.endpoint, options.tls, { keepAlive: true });
+  const gzipped = options.compression === 'gzip';
+  const headers = {
+    ...options.headers,
+    'content-type': CONTENT_TYPES[encoding],
+    ...(gzipped && { 'content-encoding': 'gzip' }),
+  };
+  return {
+    async send(plain, batch) {
+      const url = exactEndpoint ? options.endpoint : signalUrl(options.endpoint, batch.signal);
+      try {
+        const body = gzipped ? await compress(plain) : plain;
+        const signal = options.timeout ? AbortSignal.timeout(Math.ceil(options.timeout)) : new AbortController().signal;
+        const response = await collect(await open({ url, agent, headers, body, signal }));
+        const { credentials } = options;
+        return classifyHttp(response, {
+          url: showUrl(url),
+          records: batch.records.length,
+          requestBytes: plain.length,
+          credentials,
+        });
+      } catch (error) {
+        return { kind: 'retry', message: explainNetworkError(url, error) };
+      }
+    },
+    close: () => agent.destroy(),
+  };
+}

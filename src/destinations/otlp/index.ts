@@ -1,0 +1,42 @@
+import type { DestinationConfigOf } from '../../config/schema.js';
+import type { Destination } from '../destination.js';
+import { encode } from './encode.js';
+import { createHttpSender } from './http.js';
+
+/** A backend may echo the request's headers in its error. */
+function withoutSecrets(message: string, headers: Record<string, string>): string {
+  const values = Object.values(headers).flatMap((value) => {
+    const [scheme, token = ''] = value.split(' ');
+    const login = scheme === 'Basic' ? Buffer.from(token, 'base64').toString() : '';
+    return [value, token, login.slice(login.indexOf(':') + 1)];
+  });
+  return values
+    .filter((value) => value.length >= 6)
+    .reduce((text, value) => text.replaceAll(value, '[hidden]'), message);
+}
+
+export async function createOtlpDestination(
+  config: Omit<DestinationConfigOf<'otlp'>, 'type'>,
+  credentials = 'the credentials in `headers`',
+): Promise<Destination> {
+  const encoding = config.protocol === 'http/json' ? 'json' : 'protobuf';
+  const options = { ...config, credentials };
+  const sender =
+    config.protocol === 'grpc'
+      ? (await import('./grpc.js')).createGrpcSender(options)
+      : createHttpSender(options, encoding, config.exact_endpoint);
+  return {
+    name: config.name,
+    signals: config.signals,
+    temporality: config.temporality,
+    async send(batch) {
+      const body = encode(batch, encoding);
+      if (body.length > config.max_request_bytes) {
+        return { kind: 'too_large', message: `${body.length} bytes is over max_request_bytes.` };
+      }
+      const outcome = await sender.send(body, batch);
+      return outcome.message ? { ...outcome, message: withoutSecrets(outcome.message, config.headers) } : outcome;
+    },
+    close: async () => sender.close(),
+  };
+}

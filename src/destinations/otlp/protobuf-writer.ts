@@ -1,0 +1,230 @@
+import type { AttributeGroups, AttributeValue, Batch, Log, Span, SpanContext } from '../../signals/records.js';
+import { SCOPE_NAME } from '../../signals/records.js';
+import { VERSION } from '../../version.js';
+
+// Spans and logs straight to OTLP protobuf. The official serialiser took most of the agent's time (the benchmark
+// measures both); a property test holds this writer to decode equal to it. Field numbers are in the calls to `tag`.
+
+const VARINT = 0;
+const FIXED64 = 1;
+const BYTES = 2;
+const FIXED32 = 5;
+
+const SAMPLED = 0x01;
+const REMOTENESS_KNOWN = 0x100;
+const REMOTE = 0x200;
+const STATUS_ERROR = 2;
+
+/** More than any run of tags, lengths, numbers and ids between two strings. */
+const HEADROOM = 256;
+const MAX_CACHED_KEYS = 4096;
+
+// One buffer serves every request: encoding is synchronous, and the result is copied out.
+let buffer = Buffer.allocUnsafeSlow(1 << 16);
+let view = new DataView(buffer.buffer);
+let at = 0;
+
+function reserve(bytes: number): void {
+  if (at + bytes + HEADROOM <= buffer.length) return;
+  const larger = Buffer.allocUnsafeSlow(2 * (at + bytes + HEADROOM));
+  buffer.copy(larger, 0, 0, at);
+  buffer = larger;
+  view = new DataView(buffer.buffer);
+}
+
+function varint(value: number): void {
+  // Division, because shifts work on 32 bits only.
+  for (; value > 0x7fffffff; value = Math.floor(value / 128)) buffer[at++] = (value % 128) | 0x80;
+  for (; value > 0x7f; value >>>= 7) buffer[at++] = value | 0x80;
+  buffer[at++] = value;
+}
+
+function tag(field: number, wireType: number): void {
+  varint((field << 3) | wireType);
+}
+
+/** Opens a length-delimited field. `end` moves the content in the rare case that its length outgrows the guess. */
+function begin(field: number, lengthBytes = 1): number {
+  tag(field, BYTES);
+  return (at += lengthBytes);
+}
+
+function end(start: number, lengthBytes = 1): void {
+  const length = at - start;
+  const needed = length < 1 << 7 ? 1 : length < 1 << 14 ? 2 : length < 1 << 21 ? 3 : length < 1 << 28 ? 4 : 5;
+  if (needed !== lengthBytes) {
+    reserve(0);
+    buffer.copyWithin(start + needed - lengthBytes, start, at);
+  }
+  at = start - lengthBytes;
+  varint(length);
+  at += length;
+}
+
+/** For short ASCII text a loop beats the call into Node's encoder. */
+function writeAscii(text: string): boolean {
+  for (let i = 0; i < text.length; i++) {
+    const code = text.charCodeAt(i);
+    if (code > 0x7f) return false;
+    buffer[at + i] = code;
+  }
+  at += text.length;
+  return true;
+}
+
+function string(field: number, text: string): void {
+  reserve(3 * text.length);
+  const lengthBytes = text.length < 128 ? 1 : 2;
+  const start = begin(field, lengthBytes);
+  if (text.length > 48 || !writeAscii(text)) at += buffer.write(text, at);
+  end(start, lengthBytes);
+}
+
+const nibble = (code: number) => (code & 15) + (code >> 6) * 9;
+
+function id(field: number, hex: string): void {
+  tag(field, BYTES);
+  buffer[at++] = hex.length / 2;
+  for (let i = 0; i < hex.length; i += 2)
+    buffer[at++] = (nibble(hex.charCodeAt(i)) << 4) | nibble(hex.charCodeAt(i + 1));
+}
+
+/** Nanoseconds do not fit a double, so the halves are multiplied apart. */
+function time(field: number, us: number): void {
+  tag(field, FIXED64);
+  const low = (us % 2 ** 32) * 1000;
+  view.setUint32(at, low % 2 ** 32, true);
+  view.setUint32(at + 4, Math.floor(us / 2 ** 32) * 1000 + Math.floor(low / 2 ** 32), true);
+  at += 8;
+}
+
+function flags(field: number, value: number): void {
+  tag(field, FIXED32);
+  view.setUint32(at, value, true);
+  at += 4;
+}
+
+function integer(field: number, value: number): void {
+  tag(field, VARINT);
+  if (value >= 0) return varint(value);
+  let bits = BigInt.asUintN(64, BigInt(value));
+  for (; bits > 0x7fn; bits >>= 7n) buffer[at++] = Number(bits & 0x7fn) | 0x80;
+  buffer[at++] = Number(bits);
+}
+
+const lengthBytesOf = (value: AttributeValue) => (typeof value === 'string' && value.length >= 128 ? 2 : 1);
+
+function anyValue(field: number, value: AttributeValue): void {
+  const lengthBytes = lengthBytesOf(value);
+  const start = begin(field, lengthBytes);
+  if (typeof value === 'string') string(1, value);
+  else if (typeof value === 'boolean') integer(2, Number(value));
+  else if (typeof value === 'object') {
+    const array = begin(5);
+    for (const item of value) {
+      reserve(0);
+      anyValue(1, item);
+    }
+    end(array);
+  } else if (Number.isSafeInteger(value)) integer(3, value);
+  else {
+    tag(4, FIXED64);
+    view.setFloat64(at, value, true);
+    at += 8;
+  }
+  end(start, lengthBytes);
+}
+
+const encodedKeys = new Map<string, Uint8Array>();
+
+function attributeKey(key: string): void {
+  const encoded = encodedKeys.get(key);
+  if (encoded) {
+    reserve(encoded.length);
+    buffer.set(encoded, at);
+    at += encoded.length;
+    return;
+  }
+  const start = at;
+  string(1, key);
+  if (encodedKeys.size < MAX_CACHED_KEYS) encodedKeys.set(key, new Uint8Array(buffer.subarray(start, at)));
+}
+
+function attributes(field: number, groups: AttributeGroups): void {
+  for (const group of groups) {
+    for (const key in group) {
+      const value = group[key];
+      if (value === undefined) continue;
+      const lengthBytes = lengthBytesOf(value);
+      const start = begin(field, lengthBytes);
+      attributeKey(key);
+      anyValue(2, value);
+      end(start, lengthBytes);
+    }
+  }
+}
+
+function writeLink(link: SpanContext): void {
+  reserve(0);
+  const start = begin(13);
+  id(1, link.traceId);
+  id(2, link.spanId);
+  flags(6, SAMPLED | REMOTENESS_KNOWN);
+  end(start);
+}
+
+function writeSpan(span: Span): void {
+  id(1, span.traceId);
+  id(2, span.spanId);
+  if (span.parentSpanId) id(4, span.parentSpanId);
+  string(5, span.name);
+  // The protocol's kinds start at 1, the API's at 0.
+  integer(6, span.kind + 1);
+  time(7, span.startUs);
+  time(8, span.endUs);
+  attributes(9, span.attributes);
+  span.links?.forEach(writeLink);
+  const status = begin(15);
+  if (span.error) string(2, span.error);
+  if (span.error !== undefined) integer(3, STATUS_ERROR);
+  end(status);
+  flags(16, SAMPLED | REMOTENESS_KNOWN | (span.parentSpanId && span.remoteParent ? REMOTE : 0));
+}
+
+function writeLog(log: Log): void {
+  time(1, log.timeUs);
+  integer(2, log.severity.number);
+  string(3, log.severity.text);
+  anyValue(5, log.body);
+  attributes(6, log.attributes);
+  if (log.traceId) {
+    flags(8, SAMPLED);
+    id(9, log.traceId);
+    if (log.spanId) id(10, log.spanId);
+  }
+  time(11, log.timeUs);
+  string(12, log.eventName);
+}
+
+export function writeProtobuf(batch: Exclude<Batch, { signal: 'metrics' }>): Buffer {
+  at = 0;
+  const resourceRecords = begin(1, 3);
+  const resource = begin(1);
+  attributes(1, [batch.resource]);
+  end(resource);
+  const scopeRecords = begin(2, 3);
+  const scope = begin(1);
+  string(1, SCOPE_NAME);
+  string(2, VERSION);
+  end(scope);
+  for (const record of batch.records) {
+    reserve(0);
+    const start = begin(2, 2);
+    if (batch.signal === 'traces') writeSpan(record as Span);
+    else writeLog(record as Log);
+    end(start, 2);
+  }
+  end(scopeRecords, 3);
+  end(resourceRecords, 3);
+  return Buffer.from(buffer.subarray(0, at));
+}

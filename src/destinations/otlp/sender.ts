@@ -1,0 +1,20 @@
+import type { TlsConfig } from '../../config/schema.js';
+import type { Batch } from '../../signals/records.js';
+import type { Outcome } from '../destination.js';
+
+export interface SenderOptions {
+  endpoint: string;
+  headers: Record<string, string>;
+  compression: 'gzip' | 'none';
+  tls: TlsConfig;
+  /** 0 is unlimited. */
+  timeout: number;
+  /** What to check when the credentials are refused. */
+  credentials: string;
+}
+
+/** Carries one encoded request. */
+export interface Sender {
+  send(body: Uint8Array, batch: Batch): Promise<Outcome>;
+  close(): void;
+}
