@@ -1,0 +1,167 @@
+import { existsSync, mkdirSync, statSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import Sqlite from 'better-sqlite3';
+import { codeOf, messageOf, StateError } from '../errors.js';
+import { MIGRATIONS } from './migrations.js';
+
+const FILE = 'chtail.db';
+const LOCK_FILE = 'chtail.lock';
+/** "chtl": tells chtail's file from any other SQLite database. */
+const APPLICATION_ID = 0x6368746c;
+
+const START_OVER =
+  'Restore it from a backup, or move it away to start again from `backfill` (rows may then be repeated or missed).';
+
+const FIXES: [RegExp, string][] = [
+  [
+    /FULL|ENOSPC|EDQUOT|IOERR_(WRITE|SHMSIZE|FSYNC|TRUNCATE)/,
+    'The disk is full or failing. Free some space and start chtail again: it goes on where it stopped.',
+  ],
+  [
+    /READONLY|CANTOPEN|PERM|EROFS|EACCES/,
+    'The directory is not writable. Give this user write access, or set state_dir to another one.',
+  ],
+  [/EEXIST|ENOTDIR/, 'state_dir must be a directory.'],
+  [/CORRUPT|NOTADB/, `The file is corrupt. ${START_OVER}`],
+];
+
+function explain(path: string, error: unknown): unknown {
+  const code = codeOf(error);
+  if (!code || !/^(SQLITE_|E[A-Z]+$)/.test(code)) return error;
+  const fix = FIXES.find(([pattern]) => pattern.test(code))?.[1] ?? '';
+  return new StateError(`cannot use the state in ${path}: ${messageOf(error)}. ${fix}`.trim());
+}
+
+/** The state file. Every error that leaves it is a StateError that says what to do. */
+export class Database {
+  readonly path: string;
+  private readonly sqlite: Sqlite.Database;
+  private readonly statements = new Map<string, Sqlite.Statement>();
+  private readonly firstDataVersion: unknown;
+
+  static existsIn(directory: string): boolean {
+    return existsSync(join(directory, FILE));
+  }
+
+  /** With no directory, the state lives in memory and ends with the process. */
+  constructor(directory?: string, image?: Buffer) {
+    this.path = directory === undefined ? ':memory:' : resolve(directory, FILE);
+    this.sqlite = this.guard(() => {
+      if (directory !== undefined) mkdirSync(directory, { recursive: true });
+      return new Sqlite(image ?? this.path, { timeout: 10_000 });
+    });
+    try {
+      this.guard(() => this.prepareFile());
+    } catch (error) {
+      this.sqlite.close();
+      throw error;
+    }
+    this.firstDataVersion = this.pragma('data_version');
+  }
+
+  /** Another process has written since this one opened the file. */
+  get shared(): boolean {
+    return this.pragma('data_version') !== this.firstDataVersion;
+  }
+
+  all<Row>(sql: string, ...values: unknown[]): Row[] {
+    return this.guard(() => this.statement(sql).all(...values) as Row[]);
+  }
+
+  get<Row>(sql: string, ...values: unknown[]): Row | undefined {
+    return this.guard(() => this.statement(sql).get(...values) as Row | undefined);
+  }
+
+  /** Returns how many rows changed. */
+  run(sql: string, ...values: unknown[]): number {
+    return this.guard(() => this.statement(sql).run(...values).changes);
+  }
+
+  transaction<Result>(work: () => Result): Result {
+    return this.guard(() => this.sqlite.transaction(work).immediate());
+  }
+
+  copyInMemory(): Database {
+    const image = this.guard(() => this.sqlite.serialize());
+    // These two header bytes say "write-ahead log", which a database in memory cannot have.
+    image.fill(1, 18, 20);
+    return new Database(undefined, image);
+  }
+
+  close(): void {
+    this.sqlite.close();
+  }
+
+  private prepareFile(): void {
+    const version = this.pragma('user_version') as number;
+    if (version > MIGRATIONS.length) {
+      throw new StateError(
+        `${this.path} has format ${version}, from a newer chtail; this one knows up to ${MIGRATIONS.length}. Upgrade chtail, or set state_dir to another directory.`,
+      );
+    }
+    const empty = this.get('SELECT 1 FROM sqlite_schema') === undefined;
+    if (!empty && this.pragma('application_id') !== APPLICATION_ID)
+      throw new StateError(`${this.path} is not chtail's state. ${START_OVER}`);
+    if (this.pragma('quick_check(1)') !== 'ok') throw new StateError(`${this.path} is corrupt. ${START_OVER}`);
+
+    if (empty) this.pragma('auto_vacuum = FULL');
+    this.pragma('journal_mode = WAL');
+    // NORMAL could undo the last commits at a power cut, and so repeat more than was in flight.
+    this.pragma('synchronous = FULL');
+    this.pragma('foreign_keys = ON');
+    this.pragma('journal_size_limit = 4194304');
+    this.pragma('cache_size = -2000');
+    if (version === MIGRATIONS.length) return;
+    this.transaction(() => {
+      for (const migration of MIGRATIONS.slice(this.pragma('user_version') as number)) this.sqlite.exec(migration);
+      this.pragma(`application_id = ${APPLICATION_ID}`);
+      this.pragma(`user_version = ${MIGRATIONS.length}`);
+    });
+  }
+
+  private pragma(text: string): unknown {
+    return this.sqlite.pragma(text, { simple: true });
+  }
+
+  private statement(sql: string): Sqlite.Statement {
+    if (!this.statements.has(sql)) this.statements.set(sql, this.sqlite.prepare(sql));
+    return this.statements.get(sql)!;
+  }
+
+  private guard<Result>(work: () => Result): Result {
+    try {
+      return work();
+    } catch (error) {
+      throw explain(this.path, error);
+    }
+  }
+}
+
+export interface Lock {
+  /** Records that the directory holds state, so that an emptied file is later known for what it is. */
+  markInUse(): void;
+  release(): void;
+}
+
+/**
+ * Claims the directory for one agent; undefined if another has it. It is SQLite's lock on a second file, because the
+ * system releases that however the process ends.
+ */
+export function tryLock(directory: string, waitMs = 500): Lock | undefined {
+  let lock: Sqlite.Database | undefined;
+  try {
+    mkdirSync(directory, { recursive: true });
+    const held = (lock = new Sqlite(join(directory, LOCK_FILE), { timeout: waitMs }));
+    held.pragma('locking_mode = EXCLUSIVE');
+    held.exec('BEGIN EXCLUSIVE; COMMIT');
+    const file = resolve(directory, FILE);
+    if (held.pragma('user_version', { simple: true }) === 1 && existsSync(file) && statSync(file).size === 0) {
+      throw new StateError(`${file} is corrupt: it once held state, and is now empty. ${START_OVER}`);
+    }
+    return { markInUse: () => void held.pragma('user_version = 1'), release: () => void held.close() };
+  } catch (error) {
+    lock?.close();
+    if (codeOf(error) === 'SQLITE_BUSY') return undefined;
+    throw explain(resolve(directory), error);
+  }
+}

@@ -1,0 +1,239 @@
+import { copyCounter } from './copies.js';
+import { planRanges, type PlannedRange } from './ranges.js';
+import {
+  idOf,
+  minuteOf,
+  type Bucket,
+  type Entry,
+  type Fingerprint,
+  type Ledger,
+  type Position,
+  type Range,
+  type Reader,
+  type Sink,
+  type Stamped,
+} from './types.js';
+
+/** How far behind the newest row an ordinary poll recounts. */
+const RECENT_SECONDS = 20;
+/** A backlog is counted this many seconds at a time. */
+const COUNT_SECONDS = 7200;
+/** In a table with no wanted rows for this long, the window follows the other rows, or every recount would scan more. */
+const QUIET_SECONDS = 3600;
+
+export interface TailOptions {
+  lateWindowSeconds: number;
+  /** Rows a read, which may be several pages. */
+  rangeRows: number;
+}
+
+export interface TailEvents {
+  /** Rows that appeared behind the cursor. */
+  late(rows: number): void;
+  /** The table no longer has the newest second seen before. Its next row is at `resumesAt`, if it has one. */
+  vanished(second: number, resumesAt: number | undefined): void;
+  /** The server's clock is before the window. */
+  rewound(seconds: number): void;
+}
+
+/** What one poll has learnt so far. */
+interface Round {
+  whole: boolean;
+  /** The server's time before the first count. Rows that appear later may be stamped a late window before it. */
+  startedAt: number;
+  /** The first second with a deferred row. No position moves past it. */
+  heldAt: number;
+}
+
+export class ShortRead extends Error {}
+
+/**
+ * One stream's poll step. It counts the table's rows by the second, reads the seconds that differ from the ledger, and
+ * offers the rows that the ledger lacks. New rows, late rows and ties are all the same case.
+ */
+export class Tailer<Row extends Stamped> {
+  /** What each second held when all of it was last acknowledged. */
+  private readonly settled: Map<number, Fingerprint>;
+  /** The first second that the last poll left unfinished. */
+  private unfinished = 0;
+  private vanishedAt = 0;
+  /** The newest second that the table is known to have been flushed into. */
+  flushedTo = 0;
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly options: TailOptions,
+    private readonly events: TailEvents,
+  ) {
+    this.settled = ledger.fingerprints();
+  }
+
+  /** The last poll left nothing outstanding. */
+  get caughtUp(): boolean {
+    return this.unfinished === Infinity;
+  }
+
+  /** Before each read, yields its range, so that a caller can serve many streams oldest first. */
+  async *poll(reader: Reader<Row>, sink: Sink<Row>, recount: 'whole' | 'recent'): AsyncGenerator<PlannedRange, void> {
+    const now = reader.now();
+    this.rewindIfAhead(now);
+    const { horizon, newest } = this.ledger.position;
+    let from = Math.max(horizon, recount === 'whole' ? 0 : Math.min(newest - RECENT_SECONDS, this.unfinished));
+    const round: Round = { whole: from === horizon, startedAt: now, heldAt: Infinity };
+    this.unfinished = from;
+
+    for (let bounded = true; ;) {
+      const to = bounded && from + 2 * COUNT_SECONDS < now ? from + COUNT_SECONDS - 1 : undefined;
+      const buckets = await reader.count(from, to, COUNT_SECONDS);
+      const countedTo = buckets.length === COUNT_SECONDS ? buckets.at(-1)!.second : (to ?? Infinity);
+      this.noticeVanished(buckets, { from, to: countedTo });
+      await this.adoptCopiedHistory(reader, buckets);
+
+      for (const range of planRanges(buckets, (bucket) => this.differs(bucket), this.options.rangeRows)) {
+        yield range;
+        await this.ship(reader, sink, range, round);
+      }
+      const present = reader.now();
+      const last = buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second ?? 0;
+      this.flushedTo = Math.max(this.flushedTo, last);
+      // Unwanted rows alone are worth a write to disk only when the window is being closed anyway.
+      if (round.whole) this.commit([], this.advanced(round, 0, last));
+
+      if (countedTo === Infinity) break;
+      from = countedTo + 1;
+      bounded = buckets.length > 0;
+    }
+    this.unfinished = round.heldAt;
+  }
+
+  private differs({ second, rows, stamps }: Bucket): boolean {
+    const settled = this.settled.get(second);
+    return rows > 0 && (settled?.rows !== rows || settled.stamps !== stamps);
+  }
+
+  private async ship(reader: Reader<Row>, sink: Sink<Row>, range: PlannedRange, round: Round): Promise<void> {
+    const acknowledged = this.ledger.ids(range);
+    const numberCopy = copyCounter();
+    const read = new Map<number, Fingerprint>();
+    const deferred = new Set<number>();
+    let unread = range.buckets.length;
+    const expected = new Map(range.buckets.map(({ second, rows }) => [second, rows]));
+    // By second, so that the cursor can stop short of one that is held or lies in the future.
+    const newestMicros = new Map<number, number>();
+
+    for await (const page of reader.pages(range)) {
+      for (const row of page) {
+        numberCopy(row);
+        let second = read.get(row.second);
+        if (!second) read.set(row.second, (second = { rows: 0, stamps: 0 }));
+        second.stamps += row.micros;
+        if (++second.rows === expected.get(row.second)) unread--;
+        if (row.micros >= (newestMicros.get(row.second) ?? 0)) newestMicros.set(row.second, row.micros);
+      }
+      const fresh = page.filter((row) => !acknowledged.has(idOf(row)));
+      const { entries, commit } = await this.offer(sink, fresh, range, deferred);
+      for (const second of deferred) round.heldAt = Math.min(round.heldAt, second);
+
+      let position = this.ledger.position;
+      if (unread === 0) {
+        const present = reader.now();
+        // Only seconds that were counted: a second that appeared since may have been read in part.
+        const last = range.buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second;
+        if (last !== undefined) position = this.advanced(round, last * 1e6 + newestMicros.get(last)!, last);
+      }
+      this.commit(entries, position, commit);
+    }
+    if (unread > 0) throw new ShortRead('rows that were counted did not arrive; they will be counted again.');
+    for (const [second, fingerprint] of read) if (!deferred.has(second)) this.settled.set(second, fingerprint);
+  }
+
+  private async offer(
+    sink: Sink<Row>,
+    rows: Row[],
+    range: Range,
+    deferred: Set<number>,
+  ): Promise<{ entries: Entry[]; commit?: () => void }> {
+    if (rows.length === 0) return { entries: [] };
+    const copied = this.ledger.deliveredElsewhere(range, rows);
+    const entries: Entry[] = rows.filter((row) => copied.has(idOf(row))).map((row) => ({ row, fate: 'filtered' }));
+    const offered = copied.size > 0 ? rows.filter((row) => !copied.has(idOf(row))) : rows;
+    if (offered.length === 0) return { entries };
+
+    const delivery = await sink(offered);
+    const { cursorUs } = this.ledger.position;
+    let late = 0;
+    offered.forEach((row, i) => {
+      const fate = delivery.fates[i]!;
+      if (fate === 'deferred') return void deferred.add(row.second);
+      entries.push({ row, fate });
+      if (row.second * 1e6 + row.micros < cursorUs) late++;
+    });
+    if (late > 0) this.events.late(late);
+    return { entries, commit: delivery.commit };
+  }
+
+  /** The position once everything known up to the second `last` is acknowledged. */
+  private advanced(round: Round, rowUs: number, last: number): Position {
+    const position = this.ledger.position;
+    const cursorUs = Math.max(position.cursorUs, rowUs);
+    const newest = Math.max(position.newest, last);
+    // Only a poll that recounted the whole window may close part of it, and only as far as that count was final.
+    const anchor = Math.min(Math.max(Math.floor(cursorUs / 1e6), newest - QUIET_SECONDS), round.startedAt);
+    const closable = minuteOf(Math.floor(Math.min(anchor - this.options.lateWindowSeconds, last, round.heldAt)));
+    return {
+      ...position,
+      cursorUs,
+      newest,
+      horizon: round.whole ? Math.max(position.horizon, closable) : position.horizon,
+    };
+  }
+
+  private commit(entries: Entry[], position: Position, also?: () => void): void {
+    const before = this.ledger.position;
+    const moved =
+      position.cursorUs !== before.cursorUs || position.newest !== before.newest || position.horizon !== before.horizon;
+    if (entries.length === 0 && !moved) return;
+    this.ledger.commit(entries, position, also);
+    if (position.horizon === before.horizon) return;
+    for (const second of this.settled.keys()) if (second < position.horizon) this.settled.delete(second);
+  }
+
+  /** Rows that other nodes still hold in their windows are recognised one by one, in `offer`. */
+  private async adoptCopiedHistory(reader: Reader<Row>, buckets: Bucket[]): Promise<void> {
+    const differing = buckets.filter((bucket) => this.differs(bucket));
+    if (!differing[0]) return;
+    const range = {
+      from: Math.max(minuteOf(differing[0].second), this.ledger.position.origin),
+      to: minuteOf(differing.at(-1)!.second) + 59,
+    };
+    if (!this.ledger.othersHaveClosed(range)) return;
+    const minutes = [...(await reader.minutes(range))];
+    const copied = new Set(
+      minutes.filter(([minute, found]) => this.ledger.accountsFor(minute, found)).map(([minute]) => minute),
+    );
+    for (const bucket of differing) if (copied.has(minuteOf(bucket.second))) this.settled.set(bucket.second, bucket);
+  }
+
+  private noticeVanished(buckets: Bucket[], counted: Range): void {
+    const { newest } = this.ledger.position;
+    if (newest < counted.from || newest > counted.to || newest === this.vanishedAt) return;
+    const next = buckets.find(({ second }) => second >= newest)?.second;
+    if (next === newest) return;
+    this.vanishedAt = newest;
+    this.events.vanished(newest, next);
+  }
+
+  /** After a wrong clock is put right, new rows are stamped before the window. Repeating rows beats losing them. */
+  private rewindIfAhead(now: number): void {
+    const { origin, horizon, newest } = this.ledger.position;
+    if (newest <= now + this.options.lateWindowSeconds && horizon <= now + RECENT_SECONDS) return;
+    const start = minuteOf(Math.floor(now - this.options.lateWindowSeconds));
+    this.ledger.commit([], {
+      origin: Math.min(origin, start),
+      horizon: Math.min(horizon, start),
+      cursorUs: 0,
+      newest: 0,
+    });
+    this.events.rewound(Math.max(newest, horizon) - now);
+  }
+}

@@ -1,0 +1,96 @@
+// What the tailer needs of a table, a backend and the state. It knows nothing else of them.
+
+export interface Stamped {
+  second: number;
+  /** The microseconds past `second`. */
+  micros: number;
+  /** A 52-bit hash of the row. */
+  key: number;
+  /** 0, or which repeat of an identical row this is. */
+  copy: number;
+}
+
+/** A cheap summary of the wanted rows in one second. It changes when they do. */
+export interface Fingerprint {
+  rows: number;
+  /** The sum of their `micros`. */
+  stamps: number;
+}
+
+/** A second in which the table has rows, wanted or not. */
+export interface Bucket extends Fingerprint {
+  second: number;
+}
+
+/** A summary that tells one set of rows from another. */
+export interface Checksummed {
+  rows: number;
+  checksum: number;
+}
+
+/** Seconds, both included. */
+export interface Range {
+  from: number;
+  to: number;
+}
+
+export interface Reader<Row extends Stamped> {
+  /** The server's clock, in seconds. */
+  now(): number;
+  /** The first `limit` buckets, in order. Throws unless the right node answered in full. */
+  count(from: number, to: number | undefined, limit: number): Promise<Bucket[]>;
+  /** By the first second of each minute. */
+  minutes(range: Range): Promise<Map<number, Checksummed>>;
+  /** Pages of the wanted rows. It may end early without saying so. */
+  pages(range: Range): AsyncIterable<Row[]>;
+}
+
+/** `filtered` is left out on purpose; `refused` is the backend's last word; `deferred` is to be offered again. */
+export type Fate = 'sent' | 'filtered' | 'refused' | 'deferred';
+
+export interface Delivery {
+  fates: Fate[];
+  /** Runs inside the transaction that records the fates. */
+  commit?(): void;
+}
+
+export type Sink<Row> = (rows: Row[]) => Promise<Delivery>;
+
+export interface Position {
+  /** Where the first run started. Earlier rows are nobody's concern. */
+  origin: number;
+  /** Seconds before this are closed, and known only by the minute. */
+  horizon: number;
+  /** The time of the newest acknowledged row, in microseconds. No row known before it is outstanding. */
+  cursorUs: number;
+  /** The newest second seen in the table, wanted rows or not, up to which nothing known is outstanding. */
+  newest: number;
+}
+
+export interface Entry {
+  row: Stamped;
+  fate: Exclude<Fate, 'deferred'>;
+}
+
+export interface Ledger {
+  readonly position: Position;
+  /** Of the acknowledged rows from the horizon on. */
+  fingerprints(): Map<number, Fingerprint>;
+  /** The ids of the acknowledged rows. */
+  ids(range: Range): Set<number>;
+  /** The ids of those `rows` that the same table on another node has already delivered. */
+  deliveredElsewhere(range: Range, rows: readonly Stamped[]): Set<number>;
+  /** Whether another node has closed minutes in the range, of which this one might hold a copy. */
+  othersHaveClosed(range: Range): boolean;
+  /** Whether a minute's rows are just those acknowledged here plus other nodes' whole minutes. */
+  accountsFor(minute: number, found: Checksummed): boolean;
+  /** One durable transaction. */
+  commit(entries: Entry[], position: Position, also?: () => void): void;
+}
+
+/** Two identical rows have one key and two ids. */
+export const idOf = ({ key, copy }: Stamped): number => key + copy;
+
+export const minuteOf = (second: number): number => second - (second % 60);
+
+export const CHECKSUM_MODULUS = 2 ** 32;
