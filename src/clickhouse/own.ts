@@ -1,5 +1,5 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { list } from './sql.js';
+import { list, literal } from './sql.js';
 
 // How chtail knows its own queries. A fixed marker would hide any query that copied it, so the marker is a digest
 // of the statement that follows it, and counts only under chtail's own user.
@@ -14,9 +14,12 @@ function digest(text: string): string {
   return createHash('md5').update(text).digest('hex').slice(0, 16);
 }
 
+/** Left out of the digest, because a client library or a gateway may add it. */
+const FORMAT_CLAUSE = String.raw`\s*(FORMAT \w+)?[\s;]*$`;
+
 export function sign(statement: string): string {
   const text = statement.trim();
-  return `${SIGNATURE_START}${digest(text)} */ ${text}`;
+  return `${SIGNATURE_START}${digest(text.replace(new RegExp(FORMAT_CLAUSE), ''))} */ ${text}`;
 }
 
 /** Marks the log lines of a query that has no row in query_log to go by. */
@@ -36,7 +39,10 @@ export function byUsers(users: readonly string[]): string {
 }
 
 /** True of a statement made by `sign`, and of a remote leg, whose text the server rewrites. */
-export const IS_SIGNED = `if(is_initial_query,
+export const isSigned = (databases: string): string => `if(is_initial_query,
   startsWith(query, '${SIGNATURE_START}') AND substring(query, ${SIGNATURE_START.length + 1}, 16)
-    = lower(hex(substring(MD5(trimRight(replaceRegexpOne(substring(query, ${SIGNATURE_LENGTH + 1}), '\\\\n$', ''))), 1, 8))),
-  position(query, '${NODE_COLUMN}') > 0 AND position(query, 'view(') > 0 AND hasAll(['system', '_table_function'], databases))`;
+    = lower(hex(substring(MD5(replaceRegexpOne(substring(query, ${SIGNATURE_LENGTH + 1}), ${literal(FORMAT_CLAUSE)}, '')), 1, 8))),
+  position(query, '${NODE_COLUMN}') > 0 AND position(query, 'view(') > 0 AND hasAll(['system', '_table_function'], ${databases}))`;
+
+/** `isSigned` for query_log, which knows the databases that a query used. */
+export const IS_SIGNED = isSigned('databases');

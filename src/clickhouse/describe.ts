@@ -1,0 +1,106 @@
+import { LOG_TABLES, NODE_ID, type Node, type SystemTable } from './node.js';
+import { NODE_COLUMN } from './own.js';
+import type { RawRow } from './parse-rows.js';
+import { list } from './sql.js';
+
+// The two statements by which a node says who it is and what it has, and the reading of their answers.
+
+const OTHER_TABLES = [
+  'opentelemetry_span_log',
+  'asynchronous_loader',
+  'asynchronous_metric_log',
+  'metric_log',
+  'asynchronous_metrics',
+  'events',
+  'metrics',
+  'processes',
+  'merges',
+  'mutations',
+  'parts',
+  'disks',
+  'replicas',
+  'dictionaries',
+];
+
+const ofInterest = (column: string) =>
+  `database = 'system' AND (${column} IN ${list(OTHER_TABLES)} OR match(${column}, '^(${LOG_TABLES.join('|')})(_[0-9]+)?$'))`;
+
+/** Cheap enough for every poll. */
+export const PULSE = {
+  width: 8,
+  sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, hostName() AS _host, version() AS _version, timezone() AS _zone,
+    currentUser() AS _user, toUnixTimestamp64Micro(now64(6)) AS _now, uptime() AS _uptime,
+    groupArray([name, toString(uuid), toString(ifNull(total_rows, 0))]) AS _tables
+    FROM system.tables WHERE ${ofInterest('name')}`,
+};
+
+/** Asked when a node's tables have changed. It lists only what the user may SELECT. */
+export const COLUMNS = {
+  width: 2,
+  sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray([table, name, type]) AS _columns FROM system.columns
+    WHERE ${ofInterest('table')} AND (table != 'metric_log' OR name LIKE 'ProfileEvent_OS%')`,
+};
+
+type TableFacts = [name: string, uuid: string, rows: string];
+
+export interface Pulse extends Omit<Node, 'tables'> {
+  tableFacts: TableFacts[];
+  /** Changes when the columns may have. */
+  layout: string;
+}
+
+/** Type by column name, by table name. */
+export type Layout = Map<string, Map<string, string>>;
+
+export function readPulse(row: RawRow): Pulse {
+  const [id, host, version, timeZone, user, nowUs, uptime, tableFacts] = row as [
+    string,
+    string,
+    string,
+    string,
+    string,
+    unknown,
+    unknown,
+    TableFacts[],
+  ];
+  const stamped = Number(nowUs) / 1e6;
+  const received = performance.now();
+  tableFacts.sort(([a], [b]) => a.localeCompare(b));
+  return {
+    id,
+    host,
+    version,
+    timeZone,
+    user,
+    tableFacts,
+    startedAt: stamped - Number(uptime),
+    now: () => stamped + (performance.now() - received) / 1000,
+    layout: `${version} ${tableFacts.map(([name, uuid]) => name + uuid).join()}`,
+  };
+}
+
+export function readLayout(row: RawRow): Layout {
+  const layout: Layout = new Map();
+  for (const [table, column, type] of row[1] as [string, string, string][]) {
+    layout.set(table, (layout.get(table) ?? new Map<string, string>()).set(column, type));
+  }
+  return layout;
+}
+
+export function toNode({ tableFacts, layout: _, ...facts }: Pulse, layout: Layout): Node {
+  const tables = new Map<string, SystemTable>();
+  for (const family of [...LOG_TABLES, ...OTHER_TABLES]) {
+    const members = tableFacts.filter(([name]) => name.replace(/_\d+$/, '') === family);
+    const readable = members.filter(([name]) => layout.has(name));
+    if (!readable[0]) continue;
+    tables.set(family, {
+      // The first by name: the current table if there is one, and the one whose columns an older merge() takes.
+      columns: layout.get(readable[0][0])!,
+      readable: readable.map(([name]) => name),
+      ungranted: members.map(([name]) => name).filter((name) => !layout.has(name)),
+      rows: readable.reduce((sum, [, , rows]) => sum + Number(rows), 0),
+      revision: readable.join(),
+    });
+  }
+  return { ...facts, tables };
+}

@@ -1,0 +1,56 @@
+/** A read failed. The message names the cause and, where one is known, the fix. */
+export class SourceError extends Error {
+  /** The read timed out, so trying again at once would be slow. */
+  silent = false;
+
+  /** `code` is ClickHouse's, where the server itself reported the error. */
+  constructor(
+    message: string,
+    readonly code?: number,
+  ) {
+    super(message);
+  }
+}
+
+/** The service is idle or stopped, and a query would wake it or fail. This is no failure. */
+export class Asleep extends Error {}
+
+export const CODES = {
+  notGranted: [497],
+  noSuchTable: [60, 636],
+  noSuchColumn: [47],
+  badLogin: [192, 193, 194, 516],
+  noSuchCluster: [170, 701],
+  deadReplica: [198, 209, 210, 279, 297, 519],
+  settingForbidden: [164, 452],
+};
+
+export function hasCode(error: unknown, ...groups: number[][]): error is SourceError {
+  return error instanceof SourceError && groups.some((codes) => codes.includes(error.code ?? 0));
+}
+
+/** From the text of an exception, as the server writes it in a body. */
+export function serverError(text: string): SourceError {
+  const code = Number(/Code: (\d+)/.exec(text)?.[1]) || undefined;
+  const summary = text
+    .slice(Math.max(0, text.indexOf('Code: ')))
+    .replace(/\s+/g, ' ')
+    .replace(/[.:] (?:In scope|While processing) .*| \(version .*/, '')
+    .slice(0, 400)
+    .replace(/\.? *$/, '.');
+  if (CODES.badLogin.includes(code ?? 0)) {
+    return new SourceError(
+      `ClickHouse refused the login (code ${code}): check the source's username and password.`,
+      code,
+    );
+  }
+  const grant = /the grant (.+? ON [\w.*`]+?)\.?(?:\s|$)/
+    .exec(text)?.[1]
+    ?.replace(/\(.*\)| for at least one column/, '');
+  const fix = CODES.noSuchCluster.includes(code ?? 0)
+    ? ' Set `cluster` to a name in system.clusters.'
+    : grant
+      ? ` Run: GRANT ${grant} TO <the source's user>`
+      : '';
+  return new SourceError(summary + fix, code);
+}

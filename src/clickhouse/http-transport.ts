@@ -1,0 +1,66 @@
+import { ClickHouseError, ClickHouseLogLevel, createClient } from '@clickhouse/client';
+import type { SourceConfig } from '../config/schema.js';
+import { codeOf, messageOf } from '../errors.js';
+import { createAgent, isLoopback } from '../net/agent.js';
+import { explainNetworkError, showUrl } from '../net/explain.js';
+import { VERSION } from '../version.js';
+import { serverError, SourceError } from './errors.js';
+import { ownQueryId, sign } from './own.js';
+import { FORMAT, type Transport } from './transport.js';
+
+/** The longest delay that a timer takes. Silence is timed by the caller, which also covers the body. */
+const NEVER = 2 ** 31 - 1;
+
+function explain(url: string, error: unknown): SourceError {
+  if (error instanceof ClickHouseError) return serverError(`Code: ${error.code}. ${error.message}`);
+  if (codeOf(error)) return new SourceError(explainNetworkError(url, error));
+  const text = messageOf(error);
+  if (/Code: \d+/.test(text)) return serverError(text);
+  if (/is for clickhouse-client/.test(text)) {
+    return new SourceError(`${showUrl(url)} is ClickHouse's native port. Use its HTTP port, usually 8123 or 8443.`);
+  }
+  const excerpt = text
+    .replace(/<[^>]*>/g, ' ')
+    .replace(/\s+/g, ' ')
+    .trim()
+    .slice(0, 200);
+  return new SourceError(
+    `${showUrl(url)} did not answer as ClickHouse does${excerpt && `: ${excerpt}`}. Check the url and any proxy in front of it.`,
+  );
+}
+
+export function createHttpTransport(config: SourceConfig, url: string): Transport {
+  const { origin, pathname, hostname, searchParams } = new URL(url);
+  // A balancer routes by connection. A kept one would reach the same node for ever, and hide the others.
+  const agent = createAgent(url, config.tls, { keepAlive: false });
+  const client = createClient({
+    url: origin,
+    pathname,
+    database: searchParams.get('database') ?? 'system',
+    username: config.username,
+    password: config.password,
+    application: `chtail/${VERSION}`,
+    http_agent: agent,
+    keep_alive: { enabled: false },
+    request_timeout: NEVER,
+    compression: { response: config.compression === 'auto' ? !isLoopback(hostname) : config.compression === 'gzip' },
+    log: { level: ClickHouseLogLevel.OFF },
+  });
+  return {
+    address: showUrl(url),
+    async request(sql, signal) {
+      try {
+        // The client's own row parser misses an error that follows status 200 on servers before 25.11.
+        const answer = await client.exec({
+          query: sign(`${sql} FORMAT ${FORMAT}`),
+          query_id: ownQueryId(),
+          abort_signal: signal,
+        });
+        return answer.stream;
+      } catch (error) {
+        throw explain(url, error);
+      }
+    },
+    close: () => agent.destroy(),
+  };
+}

@@ -1,0 +1,42 @@
+export interface SystemTable {
+  /** Type by column name. */
+  columns: ReadonlyMap<string, string>;
+  /** The table and its renamed copies, as far as the user may read them. */
+  readable: string[];
+  /** Renamed copies that the user can see but not read. */
+  ungranted: string[];
+  rows: number;
+  /** Changes whenever rows are added or removed. */
+  revision: string;
+}
+
+/** One ClickHouse server, as it last described itself. */
+export interface Node {
+  /** Host name and native port, which also tell apart servers that share a host. */
+  id: string;
+  host: string;
+  version: string;
+  timeZone: string;
+  /** The user that chtail's queries run as. */
+  user: string;
+  /** Good to a second or two. */
+  startedAt: number;
+  /** The server's clock, in seconds. It is never ahead of the real one. */
+  now(): number;
+  /** The system tables of interest that exist and are granted. */
+  tables: ReadonlyMap<string, SystemTable>;
+}
+
+export const NODE_ID = "concat(hostName(), ':', toString(tcpPort()))";
+
+export const LOG_TABLES = ['query_log', 'text_log', 'part_log', 'predicate_statistics_log'] as const;
+export type LogTableName = (typeof LOG_TABLES)[number];
+
+export function isLogTable(name: string): name is LogTableName {
+  return (LOG_TABLES as readonly string[]).includes(name);
+}
+
+/** Two readings of `startedAt` are of the same start. */
+export function sameStart(a: number, b: number): boolean {
+  return Math.abs(a - b) < 2;
+}

@@ -1,0 +1,100 @@
+import { SpanKind } from '@opentelemetry/api';
+import { json, number, text, type RowOf } from '../clickhouse/columns.js';
+import type { Select } from '../clickhouse/select.js';
+import { cut } from '../clickhouse/sql.js';
+import type { SourceConfig } from '../config/schema.js';
+import { extentOf } from '../lists.js';
+import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
+import { ERROR } from '../signals/severity.js';
+import type { Records } from './table.js';
+import { exceptionText } from './text-policy.js';
+
+const MAX_LINKS = 128;
+
+const micros = (column: string) => number(`ifNull(toUnixTimestamp64Micro(${column}), 0)`);
+
+const COLUMNS = {
+  id: number('job_id'),
+  name: text(cut('job', 1024)),
+  status: text('toString(status)'),
+  dependencies: json<number[]>(`arrayMap(id -> toFloat64(id), arraySlice(arraySort(dependencies), 1, ${MAX_LINKS}))`),
+  pool: text('pool'),
+  executionPool: text('execution_pool'),
+  exception: text(cut("ifNull(exception, '')", 4096)),
+  scheduledUs: micros('schedule_time'),
+  enqueuedUs: micros('enqueue_time'),
+  startedUs: micros('start_time'),
+  finishedUs: micros('finish_time'),
+};
+
+export type Job = RowOf<typeof COLUMNS>;
+
+export const JOBS: Select<Job> = { table: 'asynchronous_loader', columns: COLUMNS };
+
+export const isFinished = (job: Job): boolean => job.status !== 'PENDING';
+
+/** One server start, known by when its first job was scheduled. */
+export interface Start {
+  node: string;
+  firstUs: number;
+}
+
+const idsOf = ({ node, firstUs }: Start, job: number | 'start') => ({
+  traceId: traceIdFrom('start', node, firstUs),
+  spanId: spanIdFrom('start', node, firstUs, job),
+});
+
+export function jobRecords(job: Job, start: Start, config: SourceConfig): Records {
+  const ids = idsOf(start, job.id);
+  const error = job.status === 'OK' ? undefined : exceptionText(job.exception, {}, config) || job.status;
+  const endUs = job.finishedUs || job.scheduledUs;
+  const attributes = {
+    'clickhouse.job.id': job.id,
+    'clickhouse.job.status': job.status,
+    'clickhouse.job.pool': job.pool,
+    'clickhouse.job.execution_pool': job.executionPool,
+    'clickhouse.job.dependency_wait_us': job.enqueuedUs ? job.enqueuedUs - job.scheduledUs : undefined,
+    'clickhouse.job.queue_wait_us': job.enqueuedUs && job.startedUs ? job.startedUs - job.enqueuedUs : undefined,
+    'error.type': error && job.status,
+  };
+  return {
+    span: {
+      ...ids,
+      parentSpanId: idsOf(start, 'start').spanId,
+      name: job.name,
+      kind: SpanKind.INTERNAL,
+      startUs: job.startedUs || endUs,
+      endUs,
+      attributes: [attributes],
+      error,
+      links: job.dependencies.map((id) => idsOf(start, id)),
+    },
+    log:
+      error === undefined
+        ? undefined
+        : {
+            ...ids,
+            timeUs: endUs,
+            severity: ERROR,
+            eventName: 'clickhouse.loader_job',
+            body: `${job.name}: ${error}`,
+            attributes: [{ 'log.record.uid': `${ids.traceId}-${job.id}` }, attributes],
+          },
+  };
+}
+
+/** The span over all jobs, once they have finished. */
+export function startRecords(jobs: readonly Job[], start: Start): Records {
+  const failed = jobs.filter(({ status }) => status !== 'OK').length;
+  return {
+    span: {
+      ...idsOf(start, 'start'),
+      name: 'server start',
+      kind: SpanKind.INTERNAL,
+      startUs: start.firstUs,
+      endUs: Math.max(start.firstUs, extentOf(jobs, ({ finishedUs }) => finishedUs)[1]),
+      attributes: [{ 'clickhouse.jobs': jobs.length }],
+      error: failed > 0 ? `${failed} jobs failed or were cancelled` : undefined,
+    },
+  };
+}

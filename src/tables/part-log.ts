@@ -1,0 +1,127 @@
+import { SpanKind } from '@opentelemetry/api';
+import { count, number, recorded, text, type RowOf } from '../clickhouse/columns.js';
+import { cut, list } from '../clickhouse/sql.js';
+import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
+import { ERROR, INFO } from '../signals/severity.js';
+import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { MAX_EXCEPTION_BYTES } from './query-log.js';
+import { usageAttributes, usageColumns, type Activity } from './resource-usage.js';
+import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
+import { exceptionText } from './text-policy.js';
+
+const NEW_PART = 1;
+const REMOVE_PART = 4;
+const INSERT_WAS_DEDUPLICATED = 389;
+
+/** By number, because merge() over tables of different versions loses an enum's names. */
+export const PART_EVENTS: Record<number, { type: string; verb: string; activity: Activity }> = {
+  1: { type: 'NewPart', verb: 'new part', activity: 'query' },
+  2: { type: 'MergeParts', verb: 'merge', activity: 'merge' },
+  3: { type: 'DownloadPart', verb: 'fetch', activity: 'replication' },
+  4: { type: 'RemovePart', verb: 'remove', activity: 'other' },
+  5: { type: 'MutatePart', verb: 'mutation', activity: 'mutation' },
+  6: { type: 'MovePart', verb: 'move', activity: 'other' },
+};
+
+const MERGE_REASONS: Record<number, string> = {
+  2: 'RegularMerge',
+  3: 'TTLDeleteMerge',
+  4: 'TTLRecompressMerge',
+  5: 'TTLDropMerge',
+};
+
+export const PART_LOG_ROWS = {
+  name: 'part_log',
+  micros: MICROS,
+  identity: 'toInt8(event_type), toString(database), toString(table), part_name, query_id, duration_ms',
+} as const;
+
+const columns = (has: HasColumn, { config }: Settings) => ({
+  ...OWNED_COLUMNS,
+  ...usageColumns(has),
+  event: number('toInt8(event_type)'),
+  reason: number(has('merge_reason') ? 'toInt8(merge_reason)' : '0'),
+  durationMs: number('duration_ms'),
+  database: text('database'),
+  table: text('table'),
+  part: text('part_name'),
+  rows: count('rows'),
+  bytes: count('size_in_bytes'),
+  memory: recorded(has('peak_memory_usage') && 'peak_memory_usage'),
+  code: number('error'),
+  errorName: text("if(error = 0, '', toString(errorCodeToName(error)))"),
+  exception: text(cut('exception', Math.min(config.max_text_bytes, MAX_EXCEPTION_BYTES))),
+});
+
+export type PartRow = RowOf<ReturnType<typeof columns>>;
+
+export const partLog: LogTable<PartRow> = {
+  ...PART_LOG_ROWS,
+  filters({ config: { part_log }, destinationDatabases }) {
+    const events = Object.keys(PART_EVENTS)
+      .map(Number)
+      .filter((event) => event !== REMOVE_PART || part_log.include_removals);
+    const conditions = [`toInt8(event_type) IN ${list(events)}`];
+    if (!part_log.include_system_database) conditions.push("database != 'system'");
+    if (!part_log.include_destination_tables && destinationDatabases.length > 0) {
+      conditions.push(`NOT (database IN ${list(destinationDatabases)} AND startsWith(table, 'otel_'))`);
+    }
+    return [conditions.join(' AND ')];
+  },
+  columns,
+  records(row, context, { config }) {
+    const event = PART_EVENTS[row.event];
+    const failed = row.code !== 0 && row.code !== INSERT_WAS_DEDUPLICATED;
+    if (!event || causedByChtail(row, context) || (context.owner?.dropped && !failed)) return {};
+
+    const uid = uidOf(row);
+    const query = traceOf(row, context);
+    const ids = { traceId: query.traceId ?? traceIdFrom('part', uid), spanId: spanIdFrom('part', uid) };
+    const name = `${event.verb} ${row.database}.${row.table}`;
+    const exception = failed ? exceptionText(row.exception, { query: context.owner?.text }, config) : undefined;
+    const endUs = timeOf(row);
+    const attributes = [
+      {
+        'db.system.name': 'clickhouse',
+        'clickhouse.database': row.database,
+        'clickhouse.table': row.table,
+        'clickhouse.part_name': row.part,
+        'clickhouse.event_type': event.type,
+        'clickhouse.merge_reason': MERGE_REASONS[row.reason],
+        'clickhouse.rows': row.rows,
+        'clickhouse.size_bytes': row.bytes,
+        'clickhouse.duration_ms': row.durationMs,
+        'clickhouse.query_id': query.traceId && row.queryId,
+        'clickhouse.deduplicated': row.code === INSERT_WAS_DEDUPLICATED || undefined,
+        'clickhouse.exception': exception || undefined,
+        'clickhouse.exception_code': failed ? row.code : undefined,
+        'error.type': failed ? row.errorName || String(row.code) : undefined,
+      },
+      usageAttributes(event.activity, row),
+    ];
+    const startUs = Math.max(0, endUs - row.durationMs * 1000);
+    return {
+      span: {
+        ...ids,
+        parentSpanId: query.spanId,
+        name,
+        kind: SpanKind.INTERNAL,
+        startUs,
+        endUs,
+        attributes,
+        error: exception,
+      },
+      log:
+        row.event === NEW_PART && !failed
+          ? undefined
+          : {
+              ...ids,
+              timeUs: endUs,
+              severity: failed ? ERROR : INFO,
+              eventName: 'clickhouse.part',
+              body: `${name} ${row.part}${exception ? `: ${exception}` : ''}`,
+              attributes: [{ 'log.record.uid': uid }, ...attributes],
+            },
+    };
+  },
+};

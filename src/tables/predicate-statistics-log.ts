@@ -1,0 +1,86 @@
+import { count, json, number, text, type RowOf } from '../clickhouse/columns.js';
+import { cut } from '../clickhouse/sql.js';
+import { INFO } from '../signals/severity.js';
+import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
+import { queryText } from './text-policy.js';
+
+const columns = (has: HasColumn, { config }: Settings) => ({
+  ...OWNED_COLUMNS,
+  database: text('database'),
+  table: text('table'),
+  expression: text(cut('predicate_expression', config.max_text_bytes)),
+  inputRows: count('input_rows'),
+  passedRows: count('passed_rows'),
+  selectivity: number('filter_selectivity'),
+  totalSelectivity: number(has('total_selectivity') ? 'total_selectivity' : 'filter_selectivity'),
+  indexNames: json<string[]>('index_names'),
+  indexTypes: json<string[]>('index_types'),
+  granules: json<number[]>('arrayMap(x -> toFloat64(x), total_granules)'),
+  granulesAfter: json<number[]>('arrayMap(x -> toFloat64(x), granules_after)'),
+  indexSelectivities: json<number[]>('arrayMap(x -> ifNotFinite(x, 1), index_selectivities)'),
+});
+
+export type PredicateRow = RowOf<ReturnType<typeof columns>>;
+
+/** The server dumps the filter's whole graph, one node a line. The last function node is the filter itself. */
+function filterOf(expression: string): string {
+  return (
+    /^[^]*\n\d+ : FUNCTION \([\d, ]*\) (?:\(no column\)|\S+) \S+ ([^]*) \[\w+\]\nOutput nodes:[\d ,]*\n?$/.exec(
+      expression,
+    )?.[1] ?? expression
+  );
+}
+
+export const predicateStatisticsLog: LogTable<PredicateRow> = {
+  name: 'predicate_statistics_log',
+  micros: '0',
+  identity:
+    'query_id, toString(database), toString(table), predicate_expression, input_rows, passed_rows, total_granules, granules_after',
+  filters: () => ['1'],
+  columns,
+  records(row, context, { config }) {
+    if (causedByChtail(row, context) || context.owner?.dropped) return {};
+    const filtered = row.expression !== '';
+    const indexed = row.indexNames.length > 0;
+    const filter = filtered ? queryText(filterOf(row.expression), true, config) : undefined;
+    const granules = row.granules[0];
+    return {
+      log: {
+        timeUs: timeOf(row),
+        severity: INFO,
+        eventName: 'clickhouse.predicate',
+        body: filter ?? `${filtered ? 'filter' : 'indexes'} of ${row.database}.${row.table}`,
+        attributes: [
+          {
+            'log.record.uid': uidOf(row),
+            'clickhouse.query_id': row.queryId || undefined,
+            'clickhouse.database': row.database,
+            'clickhouse.table': row.table,
+          },
+          filtered
+            ? {
+                'clickhouse.predicate.input_rows': row.inputRows,
+                'clickhouse.predicate.passed_rows': row.passedRows,
+                'clickhouse.predicate.filter_selectivity': row.selectivity,
+                'clickhouse.predicate.total_selectivity': row.totalSelectivity,
+              }
+            : {},
+          indexed
+            ? {
+                'clickhouse.predicate.index_selectivity': granules
+                  ? (row.granulesAfter.at(-1) ?? granules) / granules
+                  : undefined,
+                'clickhouse.predicate.index_names': row.indexNames,
+                'clickhouse.predicate.index_types': row.indexTypes,
+                'clickhouse.predicate.total_granules': row.granules,
+                'clickhouse.predicate.granules_after': row.granulesAfter,
+                'clickhouse.predicate.index_selectivities': row.indexSelectivities,
+              }
+            : {},
+        ],
+        ...traceOf(row, context),
+      },
+    };
+  },
+};

@@ -1,0 +1,172 @@
+import { SpanKind } from '@opentelemetry/api';
+import { count, number, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
+import { byUsers, IS_SIGNED } from '../clickhouse/own.js';
+import { cut } from '../clickhouse/sql.js';
+import type { SourceConfig } from '../config/schema.js';
+import type { Tags } from '../signals/caller.js';
+import { spanIdFrom } from '../signals/ids.js';
+import type { Attributes } from '../signals/records.js';
+import { ERROR, INFO, WARN } from '../signals/severity.js';
+import { hasFailed, isDropped, isSlow } from './query-filter.js';
+import { identityColumns, isShard, place, wasParsed } from './query-identity.js';
+import { operationOf, summaryOf, userTables } from './query-name.js';
+import { profileEvent, usageAttributes, usageColumns } from './resource-usage.js';
+import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings, type TableRead } from './table.js';
+import { exceptionText, queryText } from './text-policy.js';
+
+const MAX_TAG_LENGTH = 256;
+const FINISHED = 'toInt8(type) != 1';
+
+export const QUERY_LOG_ROWS = {
+  name: 'query_log',
+  micros: MICROS,
+  identity: 'query_id, toInt8(type), query',
+  // Apart, so that a recount reads the text of only those queries that chtail's user ran.
+  filters: ({ ownUsers }: Settings): string[] => [
+    `${FINISHED} AND NOT ${byUsers(ownUsers)}`,
+    `${FINISHED} AND ${byUsers(ownUsers)} AND NOT ${IS_SIGNED}`,
+  ],
+} as const satisfies Omit<TableRead<never>, 'columns'>;
+
+function profileEventsColumn(has: HasColumn, names: readonly string[]): Column<Attributes | undefined> {
+  const keys = names.map((name) => `clickhouse.profile_event.${name}`);
+  const values = names.map((name) => `toString(${profileEvent(has, name) || 0})`);
+  const { decode } = count(false);
+  return {
+    sql: `CAST([${values.join(', ')}] AS Array(String))`,
+    decode(raw) {
+      let attributes: Attributes | undefined;
+      for (let i = 0; i < keys.length; i++) {
+        const value = (raw as string[])[i];
+        if (value !== '0') (attributes ??= {})[keys[i]!] = decode(value);
+      }
+      return attributes;
+    },
+  };
+}
+
+const columns = (has: HasColumn, settings: Settings) => ({
+  ...identityColumns(has, settings),
+  ...usageColumns(has),
+  queryId: text(cut('query_id', 1024)),
+  hash: text('toString(normalized_query_hash)'),
+  database: text('current_database'),
+  tableCount: number('length(tables)'),
+  client: text(cut('client_name', 1024)),
+  userAgent: text(has('http_user_agent') ? cut('http_user_agent', 1024) : "''"),
+  address: text('toString(address)'),
+  memory: count("if(toInt8(type) = 3, '', toString(memory_usage))") as Column<Count>,
+  readRows: count('read_rows'),
+  readBytes: count('read_bytes'),
+  writtenRows: count('written_rows'),
+  writtenBytes: count('written_bytes'),
+  resultRows: count('result_rows'),
+  errorName: text("if(exception_code = 0, '', toString(errorCodeToName(exception_code)))"),
+  exception: text(cut('exception', Math.min(settings.config.max_text_bytes, MAX_EXCEPTION_BYTES))),
+  profileEvents: profileEventsColumn(has, settings.config.query_log.profile_events),
+});
+
+/** The exception is an attribute, and Loki refuses an entry whose attributes pass 64 KB. */
+export const MAX_EXCEPTION_BYTES = 16_384;
+
+export type QueryRow = RowOf<ReturnType<typeof columns>>;
+
+function commentAttributes(tags: Tags[], { query_log: { comment_keys } }: SourceConfig): Attributes {
+  const valueOf = (key: string) =>
+    tags
+      .find((each) => each.has(key))
+      ?.get(key)
+      ?.slice(0, MAX_TAG_LENGTH)
+      .toWellFormed();
+  return Object.fromEntries(comment_keys.map((key) => [`clickhouse.comment.${key}`, valueOf(key)]));
+}
+
+const clientAddress = (address: string) =>
+  address === '::' ? undefined : address.startsWith('::ffff:') ? address.slice(7) : address;
+
+export const queryLog: LogTable<QueryRow> = {
+  ...QUERY_LOG_ROWS,
+  columns,
+  records(row, context, { config }) {
+    const { traceId, ownTraceId, caller, tags } = place(row, context.caller);
+    if (isDropped(row, traceId, config)) return {};
+
+    const failed = hasFailed(row);
+    const shard = isShard(row);
+    const parsed = wasParsed(row);
+    const sql = queryText(row.text, parsed, config);
+    const exception = row.exception ? exceptionText(row.exception, { query: row.text, parsed }, config) : undefined;
+    const operation = operationOf(row.kind);
+    const tables = userTables(row.tables, row.tableCount);
+    const summary = summaryOf(operation, tables);
+    const endUs = timeOf(row);
+    const spanId = row.copy === 0 ? row.spanId : spanIdFrom(row.spanId, row.copy);
+
+    const shared: Attributes[] = [
+      {
+        'clickhouse.query_id': row.queryId,
+        'clickhouse.initial_query_id': row.initialId,
+        'clickhouse.query_hash': row.hash,
+        'clickhouse.user': row.user,
+        'clickhouse.client': row.client || undefined,
+        'clickhouse.database': row.database || undefined,
+        'clickhouse.tables': row.tables || undefined,
+        'clickhouse.query_kind': row.kind || undefined,
+        'clickhouse.query_type': failed ? 'exception' : 'finish',
+        'clickhouse.duration_ms': row.durationMs,
+        'clickhouse.read_rows': row.readRows,
+        'clickhouse.read_bytes': row.readBytes,
+        'clickhouse.written_rows': row.writtenRows,
+        'clickhouse.written_bytes': row.writtenBytes,
+        'clickhouse.result_rows': row.resultRows,
+        'clickhouse.exception': exception,
+        'clickhouse.exception_code': row.code || undefined,
+        'error.type': failed ? row.errorName || String(row.code || '_OTHER') : undefined,
+      },
+      usageAttributes('query', row),
+    ];
+    if (row.profileEvents) shared.push(row.profileEvents);
+    if (config.query_log.comment_keys.length > 0) shared.push(commentAttributes(tags, config));
+
+    const spanOnly = {
+      'db.system.name': 'clickhouse',
+      'db.namespace': row.database || undefined,
+      'db.operation.name': operation,
+      'db.collection.name': tables.length === 1 ? tables[0] : undefined,
+      'db.query.text': sql,
+      'db.query.summary': summary,
+      'db.response.status_code': failed ? String(row.code) : undefined,
+      'client.address': clientAddress(row.address),
+      'user_agent.original': row.userAgent || undefined,
+    };
+    // A shard sees a header and a log_comment, but not a comment in the SQL. Where another agent reads it, it stays
+    // in the query's own trace, and a link leads there.
+    const shardsMayStray = caller && !shard && !context.caller && !tags[0]!.has('traceparent');
+    return {
+      span: {
+        traceId,
+        spanId,
+        parentSpanId: shard ? row.initialSpanId : caller?.spanId,
+        remoteParent: shard || caller !== undefined,
+        name: summary ?? 'clickhouse',
+        kind: SpanKind.SERVER,
+        startUs: Math.min(endUs, row.startUs || Math.max(0, endUs - row.durationMs * 1000)),
+        endUs,
+        attributes: [spanOnly, ...shared],
+        error: failed ? (exception ?? '') : undefined,
+        links: shardsMayStray ? [{ traceId: ownTraceId, spanId }] : undefined,
+      },
+      log: shard
+        ? undefined
+        : {
+            timeUs: endUs,
+            severity: failed ? ERROR : isSlow(row, config) ? WARN : INFO,
+            eventName: 'clickhouse.query',
+            body: sql ?? summary ?? '',
+            attributes: [{ 'log.record.uid': uidOf(row) }, ...shared],
+            traceId,
+            spanId,
+          },
+    };
+  },
+};

@@ -1,0 +1,45 @@
+import { recorded, type Count, type RowOf } from '../clickhouse/columns.js';
+import { literal } from '../clickhouse/sql.js';
+import type { Attributes } from '../signals/records.js';
+import type { HasColumn } from './table.js';
+
+export const ACTIVITIES = ['query', 'merge', 'mutation', 'replication', 'other'] as const;
+export type Activity = (typeof ACTIVITIES)[number];
+
+export const profileEvent = (has: HasColumn, name: string): string | false =>
+  has('ProfileEvents') && `ProfileEvents[${literal(name)}]`;
+
+/** The kernel's figure where the server could read it, else user plus system time. */
+export function cpuSql(has: HasColumn): string | false {
+  const [virtual, user, system] = ['OSCPUVirtualTime', 'UserTime', 'SystemTime'].map((name) =>
+    profileEvent(has, `${name}Microseconds`),
+  );
+  return has('ProfileEvents') && `if(${virtual} > 0, ${virtual}, ${user} + ${system})`;
+}
+
+export const usageColumns = (has: HasColumn) => ({
+  cpuUs: recorded(cpuSql(has)),
+  cpuWaitUs: recorded(profileEvent(has, 'OSCPUWaitMicroseconds')),
+  ioWaitUs: recorded(profileEvent(has, 'OSIOWaitMicroseconds')),
+  diskRead: recorded(profileEvent(has, 'OSReadBytes')),
+  diskWrite: recorded(profileEvent(has, 'OSWriteBytes')),
+  networkReceive: recorded(profileEvent(has, 'NetworkReceiveBytes')),
+  networkSend: recorded(profileEvent(has, 'NetworkSendBytes')),
+});
+
+export function usageAttributes(
+  activity: Activity,
+  row: RowOf<ReturnType<typeof usageColumns>> & { memory: Count },
+): Attributes {
+  return {
+    'clickhouse.activity': activity,
+    'clickhouse.cpu_us': row.cpuUs,
+    'clickhouse.cpu_wait_us': row.cpuWaitUs,
+    'clickhouse.io_wait_us': row.ioWaitUs,
+    'clickhouse.disk_read_bytes': row.diskRead,
+    'clickhouse.disk_write_bytes': row.diskWrite,
+    'clickhouse.network_receive_bytes': row.networkReceive,
+    'clickhouse.network_send_bytes': row.networkSend,
+    'clickhouse.memory_bytes': row.memory,
+  };
+}

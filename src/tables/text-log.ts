@@ -1,0 +1,63 @@
+import { number, text, type RowOf } from '../clickhouse/columns.js';
+import { cut } from '../clickhouse/sql.js';
+import { TEXT_LOG_LEVELS } from '../config/schema.js';
+import { textLogSeverity } from '../signals/severity.js';
+import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
+import { logLineText } from './text-policy.js';
+
+const columns = (has: HasColumn, { config }: Settings) => ({
+  ...OWNED_COLUMNS,
+  level: number('toInt8(level)'),
+  logger: text(cut('logger_name', 1024)),
+  threadId: text('toString(thread_id)'),
+  message: text(cut('message', config.max_text_bytes)),
+  template: text(has('message_format_string') ? 'substring(message_format_string, 1, 2048)' : "''"),
+  // The column holds the function's signature after the path.
+  file: text("substring(splitByChar(';', toString(source_file))[1], 1, 512)"),
+  line: number('source_line'),
+});
+
+export type TextRow = RowOf<ReturnType<typeof columns>>;
+
+/** How many log rows the server says, in this line, that it threw away. 1 stands for "some". */
+export function droppedByServer({ logger, message }: TextRow): number {
+  if (!logger.startsWith('SystemLog')) return 0;
+  const ignored = /^Queue had been full .* ignored (\d+) logs/.exec(message)?.[1];
+  return ignored ? Number(ignored) : Number(/^Queue is full for system log|^Failed to flush system log/.test(message));
+}
+
+export const textLog: LogTable<TextRow> = {
+  name: 'text_log',
+  micros: MICROS,
+  identity: 'thread_id, query_id, toInt8(level), toString(logger_name), message',
+  filters: ({ config }) => [`toInt8(level) <= ${TEXT_LOG_LEVELS.indexOf(config.text_log.level) + 1}`],
+  columns,
+  records(row, context, { config }) {
+    if (causedByChtail(row, context) || config.text_log.exclude_loggers.includes(row.logger)) return {};
+    const { text: query, parsed } = context.owner ?? {};
+    return {
+      log: {
+        timeUs: timeOf(row),
+        severity: textLogSeverity(row.level),
+        eventName: 'clickhouse.server_log',
+        body: logLineText(
+          row.message,
+          { query, parsed, template: row.template, fromQuery: row.queryId !== '' },
+          config,
+        ),
+        attributes: [
+          {
+            'log.record.uid': uidOf(row),
+            'clickhouse.logger': row.logger,
+            'clickhouse.thread_id': row.threadId,
+            'clickhouse.query_id': row.queryId || undefined,
+            'code.file.path': row.file || undefined,
+            'code.line.number': row.line || undefined,
+          },
+        ],
+        ...traceOf(row, context),
+      },
+    };
+  },
+};

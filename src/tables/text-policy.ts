@@ -1,0 +1,26 @@
+import { CUT_MARK } from '../clickhouse/sql.js';
+import type { SourceConfig } from '../config/schema.js';
+import { maskException, maskLogLine, type MessageContext } from '../signals/mask-message.js';
+import { maskSql } from '../signals/mask-sql.js';
+
+// Applies `query_text` to each kind of text that can hold a literal.
+
+/** The mark would otherwise vanish into a literal that the cut left open. */
+function keepingCutMark(text: string, mask: (text: string) => string): string {
+  return text.endsWith(CUT_MARK) ? mask(text.slice(0, -CUT_MARK.length)) + CUT_MARK : mask(text);
+}
+
+export function queryText(sql: string, parsed: boolean, { query_text }: SourceConfig): string | undefined {
+  if (query_text === 'none') return undefined;
+  return query_text === 'raw' ? sql : keepingCutMark(sql, (text) => maskSql(text, parsed));
+}
+
+export function exceptionText(exception: string, context: MessageContext, { query_text }: SourceConfig): string {
+  if (query_text === 'raw') return exception;
+  return keepingCutMark(exception, (text) => maskException(text, { ...context, withoutQuery: query_text === 'none' }));
+}
+
+export function logLineText(message: string, context: MessageContext, { query_text }: SourceConfig): string {
+  if (query_text === 'raw') return message;
+  return keepingCutMark(message, (text) => maskLogLine(text, { ...context, withoutQuery: query_text === 'none' }));
+}

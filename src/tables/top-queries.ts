@@ -1,0 +1,96 @@
+import { count, number, text, type RowOf } from '../clickhouse/columns.js';
+import type { Select } from '../clickhouse/select.js';
+import { between, cut, list, literal } from '../clickhouse/sql.js';
+import type { SourceConfig } from '../config/schema.js';
+import type { Log } from '../signals/records.js';
+import { INFO } from '../signals/severity.js';
+import type { Range } from '../tail/types.js';
+import { INTERNAL_USER } from './query-filter.js';
+import { QUERY_LOG_ROWS } from './query-log.js';
+import { operationOf, summaryOf, userTables } from './query-name.js';
+import { cpuSql, profileEvent } from './resource-usage.js';
+import type { HasColumn, Settings } from './table.js';
+import { queryText } from './text-policy.js';
+
+const MAX_SHAPE_BYTES = 4096;
+
+function columns(has: HasColumn, { config }: Settings, period: string) {
+  const hidden = [`initial_user IN ${list(['', ...config.query_log.exclude_users])}`];
+  if (config.exclude_internal_users) hidden.push(`match(initial_user, ${literal(INTERNAL_USER.source)})`);
+  // min() and not any(), so that the same rows give the same record. An excluded user's work counts, but its text stays.
+  const example = `minIf(${cut('query', Math.min(MAX_SHAPE_BYTES, config.max_text_bytes))}, NOT (${hidden.join(' OR ')}))`;
+  return {
+    start: number(period),
+    hash: text('toString(normalized_query_hash)'),
+    calls: number('count()'),
+    errors: number('countIf(toInt8(type) > 2 AND (is_initial_query OR exception_code != 735))'),
+    unparsed: number("countIf(exception_code = 62 OR query_kind IN ('', 'None'))"),
+    cpuUs: number(`sum(${cpuSql(has) || 0})`),
+    durationMs: number('sum(query_duration_ms)'),
+    readBytes: count('sum(read_bytes)'),
+    writtenBytes: count("sumIf(written_bytes, query_kind != 'AsyncInsertFlush')"),
+    diskReadBytes: count(`sum(${profileEvent(has, 'OSReadBytes') || 0})`),
+    peakMemory: count('max(memory_usage)'),
+    kind: text('max(toString(query_kind))'),
+    tables: text(cut("max(arrayStringConcat(tables, ', '))", 4096)),
+    text: text(example),
+  };
+}
+
+export type Shape = RowOf<ReturnType<typeof columns>>;
+
+/** The query shapes that used the most CPU on a node, in each minute of `range` or in all of it. */
+export function topShapes(
+  has: HasColumn,
+  settings: Settings,
+  { from, to }: Range,
+  per: 'minute' | 'range',
+): Select<Shape> {
+  const wanted = QUERY_LOG_ROWS.filters(settings).map((filter) => `(${filter})`);
+  return {
+    table: 'query_log',
+    columns: columns(
+      has,
+      settings,
+      per === 'minute' ? 'intDiv(toUnixTimestamp(event_time), 60) * 60' : `materialize(${from})`,
+    ),
+    where: `${between(from, to)} AND (${wanted.join(' OR ')})`,
+    rest: `GROUP BY _start, normalized_query_hash ORDER BY _start, _cpuUs DESC, _durationMs DESC, _hash LIMIT ${settings.config.metrics.top_queries} BY _start`,
+  };
+}
+
+/** Its text as `query_text` allows, else its summary. */
+export function shapeText(shape: Shape, config: SourceConfig): string {
+  return queryText(shape.text, shape.unparsed === 0, config) || (summaryOfShape(shape) ?? '');
+}
+
+const summaryOfShape = ({ kind, tables }: Shape) =>
+  summaryOf(operationOf(kind), userTables(tables, tables ? Infinity : 0));
+
+export function topQueryLog(shape: Shape, rank: number, node: string, config: SourceConfig): Log {
+  return {
+    timeUs: (shape.start + 60) * 1e6,
+    severity: INFO,
+    eventName: 'db.server.top_query',
+    body: shapeText(shape, config),
+    attributes: [
+      {
+        'log.record.uid': `${shape.start}-${shape.hash}-${node}`,
+        'db.system.name': 'clickhouse',
+        'db.operation.name': operationOf(shape.kind),
+        'db.query.summary': summaryOfShape(shape),
+        'clickhouse.query_hash': shape.hash,
+        'clickhouse.tables': shape.tables || undefined,
+        'clickhouse.rank': rank,
+        'clickhouse.calls': shape.calls,
+        'clickhouse.errors': shape.errors,
+        'clickhouse.cpu_us': shape.cpuUs || undefined,
+        'clickhouse.duration_ms': shape.durationMs,
+        'clickhouse.read_bytes': shape.readBytes,
+        'clickhouse.written_bytes': shape.writtenBytes,
+        'clickhouse.disk_read_bytes': shape.diskReadBytes || undefined,
+        'clickhouse.memory_bytes': shape.peakMemory,
+      },
+    ],
+  };
+}
