@@ -1,0 +1,129 @@
+import type { Node } from '../clickhouse/node.js';
+import type { Dispatcher } from '../ship/dispatcher.js';
+import type { Source } from '../ship/source.js';
+import { TableReader } from '../ship/table-reader.js';
+import { addToTally, NOTHING, RETENTION_SECONDS } from '../state/ledger.js';
+import type { StoredStream, StreamKey } from '../state/stream.js';
+import type { ShippedRow, ShippedTable } from '../tables/index.js';
+import { copyCounter } from '../tail/copies.js';
+import { idOf, minuteOf, type Entry, type Range } from '../tail/types.js';
+import { reconcile, sumOf, type Counts } from './reconcile.js';
+
+/** The server hashes every row that it is asked about, so it is asked an hour at a time. */
+const STEP_SECONDS = 3600;
+/** Even with a short late window, a row is not overdue before a flush, a wait for context and a whole recount. */
+const MIN_GRACE_SECONDS = 120;
+/** How many rows are read, at most, to see whether a filter would have dropped those that were never offered. */
+const FILTER_CHECK_ROWS = 200_000;
+
+export interface StreamReport extends StreamKey, Counts {
+  /** Those with missing or refused rows. */
+  minutes: ({ minute: string } & Counts)[];
+}
+
+/** Holds one stream's ledger against the server's rows, and sends again what is missing. */
+export class StreamAudit {
+  private readonly reader: TableReader<ShippedRow>;
+  private checkedRows = 0;
+
+  constructor(
+    private readonly source: Source,
+    private readonly node: Node,
+    private readonly table: ShippedTable,
+    private readonly stream: StoredStream,
+  ) {
+    this.reader = new TableReader(
+      source.server,
+      node,
+      table,
+      source.settingsOf(node),
+      stream.epochs.length > 0 ? stream.epochs : undefined,
+    );
+  }
+
+  async verify(since: number, signals: readonly string[]): Promise<StreamReport> {
+    const { ledger } = this.stream;
+    const { origin, horizon, cursorUs } = ledger.position;
+    const { late_window, poll_interval } = this.source.config;
+    const now = Math.floor(this.node.now());
+    const from = Math.max(origin, minuteOf(since), minuteOf(horizon - RETENTION_SECONDS) + 60);
+    const overdue = now - Math.max(MIN_GRACE_SECONDS, late_window / 1000) - poll_interval / 1000;
+    const notDue = Math.ceil(Math.max(from, horizon, overdue, cursorUs / 1e6 - late_window / 1000));
+
+    const minutes = new Map<number, Counts>();
+    for (const range of [...steps(from, notDue - 1), ...steps(notDue, now + 1)]) {
+      const found = await this.reader.minutes(range);
+      const tallies = ledger.tallies(range);
+      for (const [minute, rows] of found) {
+        const acknowledged = tallies.get(minute) ?? NOTHING;
+        const due = range.from < notDue;
+        let counts = reconcile(rows, acknowledged, due);
+        if (counts.missing + counts.pending > 0 && ledger.accountsFor(minute, rows))
+          counts = reconcile(rows, acknowledged, due, Infinity);
+        if (counts.missing > 0 && (this.checkedRows += rows.rows) <= FILTER_CHECK_ROWS) {
+          const part = { from: Math.max(minute, range.from), to: Math.min(minute + 59, range.to) };
+          const excused = (await this.needingNoDelivery(part, signals)) - acknowledged.filtered;
+          // More than are missing means that the filter has changed, and then it says nothing about these rows.
+          if (excused > 0 && excused <= counts.missing) counts = reconcile(rows, acknowledged, due, excused);
+        }
+        minutes.set(minute, sumOf([counts, ...(minutes.has(minute) ? [minutes.get(minute)!] : [])]));
+      }
+    }
+    const differing = [...minutes].filter(([, { missing, refused }]) => missing + refused > 0);
+    return {
+      ...this.stream.key,
+      ...sumOf([...minutes.values()]),
+      minutes: differing.map(([minute, counts]) => ({ minute: new Date(minute * 1000).toISOString(), ...counts })),
+    };
+  }
+
+  /** A closed minute is known only by its checksum, so all of it is sent. Returns how many rows were. */
+  async repair(minute: number, dispatcher: Dispatcher): Promise<number> {
+    const { source, node, stream } = this;
+    const range = { from: Math.max(minute, stream.ledger.position.origin), to: minute + 59 };
+    const known = stream.ledger.ids(range);
+    const numberCopy = copyCounter();
+    const all = { ...NOTHING };
+    const entries: Entry[] = [];
+    let read = 0;
+    for await (const page of this.reader.pages(range)) {
+      page.forEach(numberCopy);
+      read += page.length;
+      const copied = stream.ledger.deliveredElsewhere(range, page);
+      const rows = page.filter((row) => !known.has(idOf(row)));
+      const records = (await source.recordsOf(node, this.table, rows, false)).map((each, i) =>
+        copied.has(idOf(rows[i]!)) ? {} : each,
+      );
+      const { fates } = await dispatcher.send(source.resourceOf(node), records, { stream, rows });
+      if (fates.includes('deferred')) throw dispatcher.doubt!;
+      rows.forEach(({ second, micros, key, copy }, i) =>
+        entries.push({ row: { second, micros, key, copy }, fate: fates[i] as Entry['fate'] }),
+      );
+    }
+    for (const entry of entries) addToTally(all, entry);
+    if (read > 0) stream.ledger.amend(minute, known.size === 0 ? all : undefined, entries);
+    return all.rows - all.filtered - all.refused;
+  }
+
+  private async needingNoDelivery(range: Range, signals: readonly string[]): Promise<number> {
+    const numberCopy = copyCounter();
+    let count = 0;
+    for await (const rows of this.reader.pages(range)) {
+      rows.forEach(numberCopy);
+      const records = await this.source.recordsOf(this.node, this.table, rows, false);
+      count += records.filter(
+        (each) => !(each?.span && signals.includes('traces')) && !(each?.log && signals.includes('logs')),
+      ).length;
+    }
+    return count;
+  }
+}
+
+/** Ranges that end on a step's boundary, so that none but the first and the last splits a minute. */
+function steps(from: number, to: number): Range[] {
+  const ranges: Range[] = [];
+  for (let start = from; start <= to; start = ranges.at(-1)!.to + 1) {
+    ranges.push({ from: start, to: Math.min(to, start - (start % STEP_SECONDS) + STEP_SECONDS - 1) });
+  }
+  return ranges;
+}

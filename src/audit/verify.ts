@@ -1,0 +1,75 @@
+import { Asleep } from '../clickhouse/errors.js';
+import { messageOf, StateError } from '../errors.js';
+import type { Dispatcher } from '../ship/dispatcher.js';
+import { openStream } from '../ship/origin.js';
+import { isDown, PRESENCE, type Presence } from '../ship/roster.js';
+import type { Source } from '../ship/source.js';
+import type { State } from '../state/state.js';
+import { tablesFor } from '../tables/index.js';
+import { resendSetAside } from './set-aside.js';
+import { StreamAudit, type StreamReport } from './stream-audit.js';
+
+export interface Verification {
+  streams: StreamReport[];
+  /** Rows that a repair sent. */
+  repaired: number;
+  /** What could not be compared or repaired. The result proves nothing about it. */
+  errors: string[];
+  /** What was passed over for a reason that is no fault. */
+  skipped: string[];
+}
+
+export async function verifySource(
+  source: Source,
+  dispatchers: Dispatcher[],
+  state: State,
+  since: number,
+  repair: boolean,
+): Promise<Verification> {
+  const result: Verification = { streams: [], repaired: 0, errors: [], skipped: [] };
+  const noting = async (what: string, work: () => Promise<void>) =>
+    work().catch((error: unknown) => {
+      if (error instanceof StateError) throw error;
+      (error instanceof Asleep ? result.skipped : result.errors).push(`${what}: ${messageOf(error)}`);
+    });
+
+  await noting(source.name, async () => {
+    const nodes = await source.discover();
+    const size = await source.server.clusterSize();
+    if (size !== undefined && nodes.length < size)
+      result.errors.push(`${source.name}: only ${nodes.length} of ${size} replicas answer.`);
+    for (const [id, presence] of state.notes<Presence>(source.name, PRESENCE)) {
+      if (nodes.some((node) => node.id === id)) continue;
+      const down = isDown({ missingSince: Date.now(), ...presence, left: size !== undefined && nodes.length >= size });
+      (down ? result.errors : result.skipped).push(
+        `${source.name} ${id}: the node ${down ? 'does not answer' : 'is gone'}, so its rows are unknown.`,
+      );
+    }
+  });
+
+  for (const dispatcher of dispatchers) {
+    const { name, signals } = dispatcher.outlet.destination;
+    for (const node of source.nodes) {
+      for (const table of tablesFor(source.config, signals).filter((each) => node.tables.has(each.name))) {
+        const stream = openStream(state, source.config, name, node, table.name);
+        if (!stream) continue;
+        const what = `${source.name} ${node.id} ${table.name} to ${name}`;
+        await noting(what, async () => {
+          const audit = new StreamAudit(source, node, table, stream);
+          let report = await audit.verify(since, signals);
+          if (repair && report.missing + report.refused > 0) {
+            await noting(what, async () => {
+              result.repaired += (await resendSetAside(stream, dispatcher.outlet)).sent;
+              for (const { minute } of report.minutes.filter(({ missing }) => missing > 0)) {
+                result.repaired += await audit.repair(Date.parse(minute) / 1000, dispatcher);
+              }
+            });
+            report = await new StreamAudit(source, node, table, state.findStream(stream.key)!).verify(since, signals);
+          }
+          result.streams.push(report);
+        });
+      }
+    }
+  }
+  return result;
+}

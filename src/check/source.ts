@@ -1,0 +1,65 @@
+import { IDLING_WARNING, mayIdleUnguarded } from '../clickhouse/connect.js';
+import { Asleep } from '../clickhouse/errors.js';
+import type { Node } from '../clickhouse/node.js';
+import { messageOf } from '../errors.js';
+import type { Source } from '../ship/source.js';
+import { SIGNALS } from '../signals/records.js';
+import { tablesFor } from '../tables/index.js';
+import { ok, type Finding } from './finding.js';
+import { checkSettings } from './settings.js';
+import { checkLogTable, checkMetricTables } from './tables.js';
+
+const MAX_SKEW_SECONDS = 5;
+const OLDEST_VERSION = 2308;
+
+function checkNode(node: Node): Finding[] {
+  const [year = 0, month = 0] = node.version.split('.').map(Number);
+  const skew = node.now() - Date.now() / 1000;
+  const clock = `its clock is ${Math.abs(skew).toFixed(1)} s ${skew > 0 ? 'ahead of' : 'behind'} this machine's`;
+  const version = `node ${node.id}: ClickHouse ${node.version}, zone ${node.timeZone}, user ${node.user}`;
+  return [
+    year * 100 + month >= OLDEST_VERSION
+      ? ok(version)
+      : { level: 'warn', text: version, fix: 'chtail needs ClickHouse 23.8 or later.' },
+    Math.abs(skew) <= MAX_SKEW_SECONDS
+      ? ok(clock)
+      : {
+          level: 'warn',
+          text: clock,
+          fix: "No row is lost, but spans will not line up with your application's. Run NTP on both.",
+        },
+  ];
+}
+
+export async function checkSource(source: Source): Promise<Finding[]> {
+  const { config, server } = source;
+  const findings: Finding[] = mayIdleUnguarded(config) ? [{ level: 'warn', text: IDLING_WARNING }] : [];
+  try {
+    const nodes = await source.discover();
+    const size = (await server.clusterSize()) ?? nodes.length;
+    findings.push(
+      ok(
+        `connected to ${server.connection.transport.address}: ${nodes.length} ${nodes.length === 1 ? 'node' : 'nodes'}`,
+      ),
+    );
+    if (nodes.length < size)
+      findings.push({
+        level: 'fail',
+        text: `only ${nodes.length} of the cluster's ${size} replicas answer`,
+        fix: 'Start the others; their rows are read once they answer.',
+      });
+    findings.push(...(await checkSettings(source)));
+    for (const node of nodes) {
+      findings.push(...checkNode(node));
+      for (const table of tablesFor(config, SIGNALS)) findings.push(...(await checkLogTable(source, node, table)));
+      if (config.metrics.enabled) findings.push(...checkMetricTables(node));
+    }
+  } catch (error) {
+    findings.push(
+      error instanceof Asleep
+        ? { level: 'note', text: `${error.message}, and was left so` }
+        : { level: 'fail', text: messageOf(error) },
+    );
+  }
+  return findings;
+}

@@ -1,0 +1,92 @@
+import { allRows } from '../clickhouse/connection.js';
+import { CODES, hasCode } from '../clickhouse/errors.js';
+import type { LogTableName, Node } from '../clickhouse/node.js';
+import { identifier } from '../clickhouse/sql.js';
+import { messageOf } from '../errors.js';
+import type { Source } from '../ship/source.js';
+import { TableReader } from '../ship/table-reader.js';
+import type { ShippedTable } from '../tables/index.js';
+import { ok, type Finding } from './finding.js';
+
+const OPTIONAL: Record<string, string> = {
+  events: 'the CPU total, server counters and failed flushes',
+  processes: 'running queries',
+  merges: 'running merges',
+  metrics: 'server gauges',
+  parts: 'parts per table',
+};
+
+export const grant = (table: string, { user }: Pick<Node, 'user'>): string =>
+  `GRANT SELECT ON system.${table} TO ${/^\w+$/.test(user) ? user : identifier(user)};`;
+
+function enabling(table: LogTableName): string {
+  const level = table === 'text_log' ? '<level>warning</level>' : '';
+  return [
+    'It appears with its first row. If it is not configured, add to config.d/chtail.xml and restart:',
+    `<clickhouse><${table}><database>system</database><table>${table}</table>${level}</${table}></clickhouse>`,
+  ].join('\n');
+}
+
+/** Listings hide a table that is not granted; only reading it tells that apart from one that does not exist. */
+async function isDenied(source: Source, table: string): Promise<boolean> {
+  return allRows(source.server.connection.local(`SELECT 1, 1 FROM system.${table} LIMIT 0`, 2)).then(
+    () => false,
+    (error: unknown) => hasCode(error, CODES.notGranted),
+  );
+}
+
+async function checkAbsent(source: Source, node: Node, name: LogTableName): Promise<Finding> {
+  const optional = name === 'predicate_statistics_log';
+  const off = `Or set ${name}.enabled to false.`;
+  if (await isDenied(source, name))
+    return {
+      level: optional ? 'note' : 'fail',
+      text: `system.${name} is not granted`,
+      fix: `${grant(name, node)}\n${off}`,
+    };
+  if (optional) return { level: 'note', text: `system.${name} is not on this server` };
+  return {
+    level: 'warn',
+    text: `system.${name} does not exist`,
+    fix: `${enabling(name)}\n${grant(name, node)}\n${off}`,
+  };
+}
+
+export async function checkLogTable(source: Source, node: Node, table: ShippedTable): Promise<Finding[]> {
+  const { name } = table;
+  const found = node.tables.get(name);
+  if (!found) return [await checkAbsent(source, node, name)];
+  const copies = found.readable.filter((each) => each !== name);
+  try {
+    // The very statements that a poll sends.
+    const reader = new TableReader(source.server, node, table, source.settingsOf(node));
+    const now = Math.floor(node.now());
+    const second = (await reader.count(now - 600, undefined, 601)).findLast(({ rows }) => rows > 0)?.second ?? now;
+    for await (const page of reader.pages({ from: second, to: second }))
+      await source.recordsOf(node, table, page, false);
+  } catch (error) {
+    return [{ level: 'fail', text: `system.${name} cannot be read: ${messageOf(error)}` }];
+  }
+  return [
+    ok(
+      `system.${name}: ${found.rows.toLocaleString('en-US')} rows${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
+    ),
+    ...found.ungranted.map((copy): Finding => ({
+      level: 'warn',
+      text: `system.${copy}, left by an upgrade, is not granted`,
+      fix: grant(copy, node),
+    })),
+  ];
+}
+
+export function checkMetricTables(node: Node): Finding[] {
+  const missing = Object.keys(OPTIONAL).filter((table) => !node.tables.has(table));
+  if (missing.length === 0) return [ok('the tables behind the metrics are granted')];
+  return [
+    {
+      level: 'warn',
+      text: `metrics will lack ${missing.map((table) => OPTIONAL[table]).join('; ')}`,
+      fix: missing.map((table) => grant(table, node)).join('\n'),
+    },
+  ];
+}

@@ -1,0 +1,91 @@
+import { accessSync, constants, existsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { ok, type Finding } from '../check/finding.js';
+import { checkSource } from '../check/source.js';
+import { loadConfig } from '../config/load.js';
+import type { DestinationConfig } from '../config/schema.js';
+import { createDestination } from '../destinations/index.js';
+import { messageOf } from '../errors.js';
+import { Source } from '../ship/source.js';
+import type { Batch } from '../signals/records.js';
+import { State } from '../state/state.js';
+import type { CommonOptions } from './setup.js';
+import { say } from './table.js';
+
+const LABELS = { ok: 'ok  ', note: 'note', warn: 'WARN', fail: 'FAIL' };
+
+function checkState(directory: string): Finding[] {
+  let existing = directory;
+  while (!existsSync(existing)) existing = dirname(existing);
+  try {
+    accessSync(existing, constants.W_OK);
+  } catch {
+    return [
+      {
+        level: 'fail',
+        text: `${existing} is not writable`,
+        fix: 'Run as the agent does, give this user write access, or set state_dir to another directory.',
+      },
+    ];
+  }
+  try {
+    const state = State.visit(directory);
+    state?.close();
+    return [ok(`${directory} ${state ? 'holds sound state' : 'can be written'}`)];
+  } catch (error) {
+    return [{ level: 'fail', text: messageOf(error) }];
+  }
+}
+
+/** An empty request proves the address and the credentials, and stores nothing. */
+async function checkDestination(config: DestinationConfig): Promise<Finding[]> {
+  const destination = await createDestination(config);
+  const findings: Finding[] = [];
+  for (const signal of destination.signals) {
+    const probe = {
+      signal,
+      resource: { 'service.name': 'chtail' },
+      records: [],
+      temporality: destination.temporality,
+    } as Batch;
+    const outcome = await destination.send(probe);
+    if (outcome.kind === 'accepted') findings.push(ok(`takes ${signal}`));
+    else if (outcome.kind === 'refused')
+      findings.push({
+        level: 'warn',
+        text: `${signal}: it is there, but refused an empty request, as some backends do. ${outcome.message}`,
+      });
+    else findings.push({ level: 'fail', text: `${signal}: ${outcome.message}` });
+  }
+  await destination.close();
+  return findings;
+}
+
+export async function check(options: CommonOptions & { offline?: boolean }): Promise<number> {
+  const warnings: Finding[] = [];
+  const config = loadConfig(options.config, { warn: (text) => warnings.push({ level: 'warn', text }) });
+  const sections: [string, Finding[] | Promise<Finding[]>][] = [
+    ['config', [ok(`${options.config ?? process.env['CHTAIL_CONFIG'] ?? 'the environment'} is valid`), ...warnings]],
+  ];
+  if (!options.offline) {
+    sections.push(['state', checkState(config.state_dir)]);
+    for (const source of config.sources)
+      sections.push([`source ${source.name}`, checkSource(new Source(source, config.destinations))]);
+    for (const destination of config.destinations)
+      sections.push([`destination ${destination.name}`, checkDestination(destination)]);
+  }
+
+  const levels: Finding['level'][] = [];
+  for (const [title, findings] of sections) {
+    say(title);
+    for (const { level, text, fix } of await findings) {
+      say(`  ${LABELS[level]}  ${text}`, ...(fix?.split('\n') ?? []).map((line) => `          ${line}`));
+      levels.push(level);
+    }
+  }
+  const [failures, warned] = (['fail', 'warn'] as const).map(
+    (wanted) => levels.filter((level) => level === wanted).length,
+  );
+  say('', `${failures} failed, ${warned} ${warned === 1 ? 'warning' : 'warnings'}`);
+  return failures ? 1 : 0;
+}

@@ -1,0 +1,111 @@
+import { planReplay, type Period } from '../audit/replay.js';
+import { resendSetAside } from '../audit/set-aside.js';
+import { loadConfig } from '../config/load.js';
+import type { Config } from '../config/schema.js';
+import { messageOf, StateError, UsageError } from '../errors.js';
+import { openRoutes, type Route } from './routes.js';
+import { named, visitState, type CommonOptions } from './setup.js';
+import { printable } from './table.js';
+import { parseTime, showTime } from './time.js';
+
+const BAR_WIDTH = 30;
+
+type Options = CommonOptions & {
+  since?: string;
+  until?: string;
+  refused?: boolean;
+  source?: string;
+  destination?: string;
+};
+type Tally = Record<'sent' | 'refused', number>;
+
+// All on stderr, because a stdout destination writes the records to stdout.
+const tell = (line: string) => process.stderr.write(`${printable(line)}\n`);
+
+/** Redraws on a terminal; elsewhere prints a line for each tenth. */
+function progressBar(label: string, total: number): (rows: number) => void {
+  let done = 0;
+  let tenths = 0;
+  return (rows) => {
+    done = Math.min(total, done + rows);
+    const bar = '#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '.');
+    const line = `${label} [${bar}] ${Math.floor((100 * done) / total)}% ${done}/${total} rows`;
+    if (process.stderr.isTTY) process.stderr.write(`\r${line}${done === total ? '\n' : ''}`);
+    else if (Math.floor((10 * done) / total) > tenths) tell(line);
+    tenths = Math.floor((10 * done) / total);
+  };
+}
+
+async function replayPeriod({ source, dispatchers }: Route, period: Period, tally: Tally): Promise<void> {
+  const steps = await planReplay(source, dispatchers, period);
+  const advance = progressBar(
+    source.name,
+    steps.reduce((sum, { rows }) => sum + rows, 0),
+  );
+  for (const step of steps) {
+    await step
+      .run((fates) => {
+        for (const fate of fates) if (fate === 'sent' || fate === 'refused') tally[fate]++;
+        advance(fates.length);
+      })
+      .catch((error: unknown) => {
+        throw new Error(
+          `${messageOf(error)} To go on from there, use --since ${new Date(step.from * 1000).toISOString()}`,
+        );
+      });
+  }
+  const size = await source.server.clusterSize();
+  if (size !== undefined && source.nodes.length < size)
+    throw new Error(`only ${source.nodes.length} of ${size} replicas answered.`);
+}
+
+async function replayRefused({ source, dispatchers }: Route, config: Config, tally: Tally): Promise<void> {
+  const state = visitState(config);
+  try {
+    for (const stream of state.streams().filter(({ key }) => key.source === source.name)) {
+      const outlet = dispatchers.find((each) => each.outlet.destination.name === stream.key.destination)?.outlet;
+      const { sent = 0, refused = 0 } = outlet ? await resendSetAside(stream, outlet) : {};
+      tally.sent += sent;
+      tally.refused += refused;
+    }
+  } finally {
+    state.close();
+  }
+}
+
+function periodOf({ since, until, refused }: Options): Period | undefined {
+  if (refused && (since ?? until) !== undefined) throw new UsageError('--refused takes no --since or --until.');
+  if (refused) return undefined;
+  if (since === undefined) throw new UsageError('replay needs --since, such as --since 2h, or --refused.');
+  const period = { fromUs: parseTime(since, '--since'), untilUs: parseTime(until ?? 'now', '--until') };
+  if (period.fromUs >= period.untilUs)
+    throw new UsageError(`--since (${showTime(period.fromUs)}) must be before --until (${showTime(period.untilUs)}).`);
+  return period;
+}
+
+export async function replay(options: Options): Promise<number> {
+  const period = periodOf(options);
+  const config = loadConfig(options.config);
+  const routes = await openRoutes(
+    config,
+    named(config.sources, 'source', options.source),
+    named(config.destinations, 'destination', options.destination),
+  );
+  if (period) tell(`Replaying from ${showTime(period.fromUs)} until ${showTime(period.untilUs)}`);
+
+  const tally = { sent: 0, refused: 0 };
+  let failed = false;
+  for (const route of routes) {
+    await (period ? replayPeriod(route, period, tally) : replayRefused(route, config, tally)).catch(
+      (error: unknown) => {
+        if (error instanceof StateError) throw error;
+        failed = true;
+        tell(`${route.source.name}: ${messageOf(error)}`);
+      },
+    );
+  }
+  tell(
+    `Sent ${tally.sent} ${period ? 'rows' : 'records'}${tally.refused > 0 ? `; ${tally.refused} were refused` : ''}.`,
+  );
+  return failed || tally.refused > 0 ? 1 : 0;
+}

@@ -1,0 +1,40 @@
+import { Agent } from '../agent.js';
+import { loadConfig } from '../config/load.js';
+import { createDestination } from '../destinations/index.js';
+import { createLogger } from '../monitor/logger.js';
+import { Monitor } from '../monitor/monitor.js';
+import { State } from '../state/state.js';
+import { VERSION } from '../version.js';
+import { onShutdown, type CommonOptions } from './setup.js';
+
+export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
+  const stopping = new AbortController();
+  onShutdown(() => stopping.abort());
+  const warnings: string[] = [];
+  const config = loadConfig(options.config, { warn: (message) => warnings.push(message) });
+  const log = await createLogger(config.log_level);
+  for (const warning of warnings) log.warn(warning);
+
+  const state = State.own(config.state_dir);
+  try {
+    const destinations = await Promise.all(config.destinations.map(createDestination));
+    const monitor = new Monitor(log);
+    const agent = new Agent({ config, destinations, state, monitor, once: options.once ?? false });
+    if (stopping.signal.aborted) return 0;
+    stopping.signal.addEventListener('abort', () => agent.stop());
+
+    log.info({ state_dir: config.state_dir }, `chtail ${VERSION} started`);
+    const delivered = await agent.run();
+    await Promise.all(destinations.map((destination) => destination.close()));
+    const rows = {
+      sent: monitor.total('rows_sent'),
+      filtered: monitor.total('rows_filtered'),
+      refused: monitor.total('rows_refused'),
+    };
+    if (delivered) log.info(rows, 'stopped');
+    else log.error(rows, 'not everything was delivered; the positions are kept, and `chtail status` says why');
+    return delivered ? 0 : 1;
+  } finally {
+    state.close();
+  }
+}

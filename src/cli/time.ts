@@ -1,0 +1,45 @@
+import { UsageError } from '../errors.js';
+
+const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400, w: 604_800 };
+const AMOUNT = String.raw`(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?|w(?:eeks?)?)\s*`;
+const AGO = new RegExp(String.raw`^(?:now\s*)?-?\s*(?:${AMOUNT})+(?:ago)?$`, 'i');
+const STAMP =
+  /^(\d{4}-\d\d-\d\d)(?:[T\s]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?)?\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?$/i;
+
+function parseStamp(text: string): number {
+  const [, date, hour = '0', minute = '00', second = '00', fraction = '', zone] = STAMP.exec(text) ?? [];
+  // Date.parse rolls 30 February over into March.
+  if (!date || !new Date(`${date}T00:00Z`).toJSON()?.startsWith(date)) return NaN;
+  const digits = zone?.replace(':', '').padEnd(5, '0');
+  const offset = !digits ? '' : /^[+-]/.test(digits) ? `${digits.slice(0, 3)}:${digits.slice(3)}` : 'Z';
+  return (
+    Date.parse(`${date}T${hour.padStart(2, '0')}:${minute}:${second}${offset}`) * 1000 +
+    Number(fraction.padEnd(6, '0').slice(0, 6))
+  );
+}
+
+/** Microseconds since the epoch. A time with no zone is in this machine's. */
+export function parseTime(input: string, flag: string, nowMs = Date.now()): number {
+  const text = input.trim();
+  if (text.toLowerCase() === 'now') return nowMs * 1000;
+  const amounts = AGO.test(text) ? [...text.matchAll(new RegExp(AMOUNT, 'gi'))] : undefined;
+  const agoSeconds = amounts?.reduce(
+    (sum, [, amount, unit]) => sum + Number(amount) * UNIT_SECONDS[unit![0]!.toLowerCase()]!,
+    0,
+  );
+  const us = agoSeconds === undefined ? parseStamp(text) : Math.round(nowMs * 1000 - agoSeconds * 1e6);
+  if (Number.isNaN(us) || us > Date.UTC(2105, 0) * 1000) {
+    throw new UsageError(
+      `${flag} ${input}: not a time. Give how long ago (90m, 2h, 3d), or a date (2026-01-31, "2026-01-31 14:00", 2026-01-31T14:00:00Z).`,
+    );
+  }
+  return Math.max(0, us);
+}
+
+/** In this machine's zone, named, so that it is plain how a time without one was read. */
+export function showTime(us: number): string {
+  const date = new Date(us / 1000);
+  const { timeZone } = Intl.DateTimeFormat().resolvedOptions();
+  const local = `${date.toLocaleString('sv-SE')} ${timeZone ?? 'local time'}`;
+  return date.getTimezoneOffset() === 0 ? local : `${local} (${date.toISOString().replace(/\.\d+/, '')})`;
+}

@@ -1,0 +1,87 @@
+import { COUNTS, sumOf } from '../audit/reconcile.js';
+import type { StreamReport } from '../audit/stream-audit.js';
+import { verifySource } from '../audit/verify.js';
+import { loadConfig } from '../config/load.js';
+import { openRoutes } from './routes.js';
+import { visitState, type CommonOptions } from './setup.js';
+import { say, table } from './table.js';
+import { parseTime, showTime } from './time.js';
+
+const MAX_MINUTES_SHOWN = 20;
+
+function describeMinutes({ source, node, table: name, destination, minutes }: StreamReport): string[] {
+  if (minutes.length === 0) return [];
+  const lines = minutes.slice(0, MAX_MINUTES_SHOWN).map(({ minute, expected, missing, refused }) => {
+    const faults = [missing > 0 && `${missing} missing`, refused > 0 && `${refused} refused`].filter(Boolean);
+    return `  ${minute.replace(':00.000', '')}  ${faults.join(', ')} of ${expected}`;
+  });
+  const more = minutes.length - lines.length;
+  return [
+    '',
+    `${source} ${node} ${name} to ${destination}:`,
+    ...lines,
+    ...(more > 0 ? [`  and ${more} more minutes, which --json lists`] : []),
+  ];
+}
+
+export async function verify(
+  options: CommonOptions & { since: string; repair?: boolean; json?: boolean },
+): Promise<number> {
+  const sinceUs = parseTime(options.since, '--since');
+  const config = loadConfig(options.config);
+  const state = visitState(config);
+  const results = [];
+  for (const { source, dispatchers } of await openRoutes(config, config.sources, config.destinations)) {
+    results.push(await verifySource(source, dispatchers, state, Math.floor(sinceUs / 1e6), options.repair ?? false));
+  }
+  state.close();
+
+  const streams = results.flatMap((result) => result.streams);
+  const errors = results.flatMap((result) => result.errors);
+  const skipped = results.flatMap((result) => result.skipped);
+  const repaired = results.reduce((sum, result) => sum + result.repaired, 0);
+  const totals = sumOf(streams);
+  const ok = totals.missing + totals.refused + errors.length === 0;
+
+  if (options.json)
+    say(
+      JSON.stringify({
+        ok,
+        since: new Date(sinceUs / 1000).toISOString(),
+        ...totals,
+        repaired,
+        streams,
+        errors,
+        skipped,
+      }),
+    );
+  else {
+    const rows = streams.map((stream) => [
+      stream.source,
+      stream.node,
+      stream.table,
+      stream.destination,
+      ...COUNTS.map((name) => stream[name]),
+    ]);
+    say(
+      `Rows since ${showTime(sinceUs)}`,
+      '',
+      ...table(
+        ['source', 'node', 'table', 'destination', ...COUNTS].map((name) => name.toUpperCase()),
+        rows,
+      ),
+    );
+    say(
+      ...streams.flatMap(describeMinutes),
+      '',
+      ...skipped.map((line) => `Skipped ${line}`),
+      ...errors.map((line) => `Could not verify ${line}`),
+    );
+    if (options.repair) say(`Sent ${repaired} rows again.`);
+    say(
+      `${totals.expected} rows expected, ${totals.delivered} delivered, ${totals.missing} missing, ${totals.refused} refused.`,
+    );
+    if (totals.missing > 0 && !options.repair) say('`chtail verify --repair` sends those minutes again.');
+  }
+  return ok ? 0 : 1;
+}

@@ -1,0 +1,60 @@
+import type { CloudApi } from '../clickhouse/cloud/api.js';
+import { SourceError } from '../clickhouse/errors.js';
+import { groupBy } from '../lists.js';
+import type { Subject } from '../monitor/monitor.js';
+import type { Runtime } from '../ship/lane.js';
+import type { Source } from '../ship/source.js';
+import type { Task } from '../ship/task.js';
+import type { Metric } from '../signals/records.js';
+import type { Publish } from './collector.js';
+import { parsePrometheusText, type PrometheusSample } from './prometheus-text.js';
+
+/** The endpoint does not say when a counter was last 0. */
+const UNKNOWN_START = 0;
+
+function toMetrics(samples: PrometheusSample[], timeUs: number): Metric[] {
+  return [...groupBy(samples, ({ name }) => name)].map(([name, series]) => {
+    const { counter, help } = series[0]!;
+    const points = series.map(({ labels, value }) => ({
+      attributes: labels,
+      startUs: counter ? UNKNOWN_START : timeUs,
+      timeUs,
+      value,
+    }));
+    return { name, unit: '', description: help, kind: counter ? 'sum' : 'gauge', points };
+  });
+}
+
+/** Turns a Cloud service's Prometheus endpoint into metrics. It goes on while the service sleeps, and does not wake it. */
+export class CloudScraper implements Task {
+  readonly name = 'scrape cloud';
+  readonly subject: Subject;
+  readonly progressAt = 0;
+
+  constructor(
+    private readonly source: Source,
+    private readonly api: CloudApi,
+    private readonly publish: Publish,
+    private readonly runtime: Runtime,
+  ) {
+    this.subject = { source: source.name, table: 'cloud' };
+  }
+
+  get intervalMs(): number {
+    return Math.max(this.source.config.metrics.interval, this.api.fairIntervalMs);
+  }
+
+  async poll(): Promise<boolean> {
+    const { monitor, stopping } = this.runtime;
+    const text = await this.api.prometheus(this.source.config.metrics.include === undefined).catch((error: unknown) => {
+      if (error instanceof SourceError && !stopping.aborted)
+        monitor.fail(this.subject, `cannot scrape Cloud's metrics: ${error.message}`);
+      throw error;
+    });
+    monitor.recover(this.subject);
+    const timeUs = Date.now() * 1000;
+    // One resource for the service: replicas come and go, and each series already names its own in `hostname`.
+    const resource = { ...this.source.resourceOf(), 'service.instance.id': this.source.config.cloud!.service_id };
+    return this.publish([{ node: '', resource, timeUs, metrics: toMetrics(parsePrometheusText(text), timeUs) }]);
+  }
+}

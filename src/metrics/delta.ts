@@ -1,0 +1,59 @@
+import type { Histogram, Metric, Point } from '../signals/records.js';
+
+type Value = number | Histogram;
+
+/** The cumulative values that a destination's deltas have reached. Stored as JSON. */
+export interface Baseline {
+  /** A series that started after this is new, so all of its value is a change. Older ones start from their first point. */
+  sinceUs: number;
+  series: Record<string, { startUs: number; timeUs: number; value: number | Omit<Histogram, 'bounds'> }>;
+}
+
+const FORGET_AFTER_US = 86_400e6;
+
+const keyOf = (name: string, { attributes }: Point<Value>) => name + JSON.stringify(attributes);
+
+/** Undefined if the value has gone down, which means that it was reset. */
+function difference(now: Value, before: Baseline['series'][string]['value']): Value | undefined {
+  if (typeof now === 'number') return typeof before === 'number' && now >= before ? now - before : undefined;
+  if (typeof before === 'number') return undefined;
+  const counts = now.counts.map((count, i) => count - (before.counts[i] ?? 0));
+  return counts.every((count) => count >= 0)
+    ? { bounds: now.bounds, counts, sum: Math.max(0, now.sum - before.sum) }
+    : undefined;
+}
+
+function deltaOf(name: string, point: Point<Value>, { sinceUs, series }: Baseline): Point<Value>[] {
+  const last = series[keyOf(name, point)];
+  if (!last) return point.startUs >= sinceUs ? [point] : [];
+  if (point.timeUs <= last.timeUs) return [];
+  const value = (point.startUs === last.startUs ? difference(point.value, last.value) : undefined) ?? point.value;
+  if (typeof value !== 'number' && value.counts.every((count) => count === 0)) return [];
+  return [{ ...point, startUs: Math.max(last.timeUs, point.startUs), value }];
+}
+
+export function toDelta(metric: Metric, baseline: Baseline): Metric {
+  if (metric.kind === 'gauge') return metric;
+  return {
+    ...metric,
+    points: (metric.points as Point<Value>[]).flatMap((point) => deltaOf(metric.name, point, baseline)),
+  } as Metric;
+}
+
+/** Moves the baseline over cumulative points whose deltas have been answered. */
+export function advance(baseline: Baseline, metrics: readonly Metric[]): void {
+  let latestUs = 0;
+  for (const { name, points } of metrics.filter(({ kind }) => kind !== 'gauge')) {
+    for (const point of points) {
+      const { startUs, timeUs, value } = point;
+      baseline.series[keyOf(name, point)] = {
+        startUs,
+        timeUs,
+        value: typeof value === 'number' ? value : { counts: value.counts, sum: value.sum },
+      };
+      latestUs = Math.max(latestUs, timeUs);
+    }
+  }
+  for (const [key, { timeUs }] of Object.entries(baseline.series))
+    if (latestUs - timeUs > FORGET_AFTER_US) delete baseline.series[key];
+}

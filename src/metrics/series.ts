@@ -1,0 +1,44 @@
+import type { Attributes, Point } from '../signals/records.js';
+
+/** Values by their labels, stored as JSON. */
+export type Series<Value> = Record<string, { startUs: number; value: Value }>;
+
+const OVERFLOW = 'overflow';
+
+/** A set of series that holds no more than `limit`. Further labels all go to one overflow series. */
+export class CappedSeries<Value> {
+  private size: number;
+
+  constructor(
+    private readonly series: Series<Value>,
+    private readonly labelNames: readonly string[],
+    private readonly limit: number,
+    private readonly initial: () => Value,
+  ) {
+    this.size = Object.keys(series).length;
+  }
+
+  /** `startUs` counts only for a new series. */
+  at(labels: readonly string[], startUs: number): { value: Value } {
+    const key = JSON.stringify(labels);
+    if (!this.series[key] && this.size++ >= this.limit)
+      return (this.series[OVERFLOW] ??= { startUs, value: this.initial() });
+    return (this.series[key] ??= { startUs, value: this.initial() });
+  }
+
+  points<Sent>(timeUs: number, convert: (value: Value) => Sent): Point<Sent>[] {
+    return Object.entries(this.series).map(([key, { startUs, value }]) => ({
+      attributes: this.attributesOf(key),
+      startUs,
+      timeUs,
+      value: convert(value),
+    }));
+  }
+
+  private attributesOf(key: string): Attributes {
+    if (key === OVERFLOW) return { 'otel.metric.overflow': true };
+    return Object.fromEntries(
+      (JSON.parse(key) as string[]).map((label, i) => [this.labelNames[i], label || undefined]),
+    );
+  }
+}

@@ -1,0 +1,115 @@
+import type { Logger } from './logger.js';
+
+const REPEAT_AFTER_MS = 300_000;
+
+/** What a count or a problem is about. The fewer fields, the wider. */
+export interface Subject {
+  source: string;
+  node?: string;
+  table?: string;
+  destination?: string;
+}
+
+export const COUNTERS = {
+  rows_read: 'Rows read from the server and offered for delivery, counting each attempt.',
+  rows_sent: 'Rows that the destination acknowledged.',
+  rows_late: 'Rows that appeared behind the cursor and were still picked up.',
+  rows_filtered: 'Rows left out on purpose: by a filter, by sampling, or because chtail caused them.',
+  rows_refused: 'Rows that the destination would not take.',
+  retries: 'Requests and polls that failed and were tried again.',
+  gaps: 'Times that rows may have left a table before they were read.',
+  server_drops: 'Log rows, or whole flushes, that the server says it threw away.',
+};
+
+export type CounterName = keyof typeof COUNTERS;
+
+export interface Count {
+  name: CounterName;
+  subject: Subject;
+  value: number;
+}
+
+export interface Problem {
+  subject: Subject;
+  message: string;
+  /** Milliseconds since the epoch. */
+  since: number;
+}
+
+const keyOf = ({ source, node, table, destination }: Subject) => JSON.stringify([source, node, table, destination]);
+
+/** Where everything that happens is reported, so that the log, the counters and `status` agree. */
+export class Monitor {
+  private readonly counts = new Map<string, Count>();
+  private readonly open = new Map<string, Problem>();
+  private readonly loggedAt = new Map<string, number>();
+  private readonly noticed = new Set<string>();
+
+  constructor(readonly log: Logger) {}
+
+  count(name: CounterName, subject: Subject, by = 1): void {
+    const key = name + keyOf(subject);
+    const count = this.counts.get(key);
+    if (count) count.value += by;
+    else this.counts.set(key, { name, subject, value: by });
+  }
+
+  /** Something that lasts until `recover`. */
+  fail(subject: Subject, message: string): void {
+    const key = keyOf(subject);
+    this.open.set(key, { subject, message, since: this.open.get(key)?.since ?? Date.now() });
+    this.throttled('error', subject, message);
+  }
+
+  recover(subject: Subject): void {
+    const key = keyOf(subject);
+    const problem = this.open.get(key);
+    if (!problem) return;
+    this.open.delete(key);
+    this.log.info(subject, `recovered after ${Math.round((Date.now() - problem.since) / 1000)} s`);
+    for (const logged of this.loggedAt.keys()) if (logged.startsWith(`error${key}`)) this.loggedAt.delete(logged);
+  }
+
+  /** Something that has happened, and may again. */
+  warn(subject: Subject, message: string): void {
+    this.throttled('warn', subject, message);
+  }
+
+  /** A standing condition that is no failure: logged when it begins to hold, and not again. */
+  notice(subject: Subject, level: 'info' | 'warn', message: string, holds = true): void {
+    const key = keyOf(subject) + message;
+    if (!holds) this.noticed.delete(key);
+    else if (!this.noticed.has(key)) {
+      this.noticed.add(key);
+      this.log[level](subject, message);
+    }
+  }
+
+  forgetNode(source: string, node: string): void {
+    for (const map of [this.counts, this.open]) {
+      for (const [key, { subject }] of map) if (subject.source === source && subject.node === node) map.delete(key);
+    }
+  }
+
+  counters(): Count[] {
+    return [...this.counts.values()];
+  }
+
+  total(name: CounterName): number {
+    return this.counters().reduce((sum, count) => sum + (count.name === name ? count.value : 0), 0);
+  }
+
+  problems(): Problem[] {
+    return [...this.open.values()];
+  }
+
+  /** Messages that start alike, numbers aside, are repeats. */
+  private throttled(level: 'warn' | 'error', subject: Subject, message: string): void {
+    const now = Date.now();
+    for (const [key, at] of this.loggedAt) if (now - at > REPEAT_AFTER_MS) this.loggedAt.delete(key);
+    const key = level + keyOf(subject) + message.replace(/\d{4,}|^\d+/g, '').slice(0, 120);
+    if (this.loggedAt.has(key)) return;
+    this.loggedAt.set(key, now);
+    this.log[level](subject, message);
+  }
+}

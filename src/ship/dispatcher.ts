@@ -1,0 +1,132 @@
+import type { Monitor, Subject } from '../monitor/monitor.js';
+import type { Attributes } from '../signals/records.js';
+import { MAX_SET_ASIDE, type Answer, type StoredStream } from '../state/stream.js';
+import type { Records } from '../tables/table.js';
+import { idOf, type Delivery, type Fate, type Stamped } from '../tail/types.js';
+import { Courier, refusesEverything, type Parcel } from './courier.js';
+import { DestinationError, type Outlet } from './outlet.js';
+
+interface RowParcel extends Parcel {
+  index: number;
+}
+
+/** Turns the answers for a row's span and log into the row's fate. One per source and destination. */
+export class Dispatcher {
+  /** Set when rows were left undelivered without an error, because the backend may be refusing everything. */
+  doubt: DestinationError | undefined;
+  private readonly couriers: Courier[];
+
+  constructor(
+    readonly outlet: Outlet,
+    private readonly monitor: Monitor,
+    subject: Subject,
+  ) {
+    const signals = (['traces', 'logs'] as const).filter((signal) => outlet.destination.signals.includes(signal));
+    this.couriers = signals.map((signal) => new Courier(outlet, signal, monitor, subject));
+  }
+
+  /** Records that belong to no stream. Throws unless each was answered. */
+  async sendLoose(resource: Attributes, records: readonly Records[]): Promise<Fate[]> {
+    const { fates } = await this.send(resource, records);
+    if (fates.includes('deferred')) throw this.doubt!;
+    return fates;
+  }
+
+  /**
+   * A row without records waits. With `kept`, a signal that was answered while the other failed is remembered, so
+   * that only the other is sent again, and a refused record is set aside.
+   */
+  async send(
+    resource: Attributes,
+    records: readonly (Records | undefined)[],
+    kept?: { stream: StoredStream; rows: readonly Stamped[] },
+  ): Promise<Delivery> {
+    const earlier = new Map(kept?.stream.answers().map((answer) => [answer.signal + answer.rowId, answer]));
+    const fates = records.map((each): Fate => (each ? 'filtered' : 'deferred'));
+    const loads = this.couriers.map((courier) => {
+      const parcels: RowParcel[] = [];
+      records.forEach((each, index) => {
+        const record = courier.signal === 'traces' ? each?.span : each?.log;
+        if (!record) return;
+        const answer = earlier.size > 0 ? earlier.get(courier.signal + idOf(kept!.rows[index]!)) : undefined;
+        parcels.push({ record, index, result: answer && (answer.refused ? 'rejected' : 'sent') });
+      });
+      return { courier, parcels };
+    });
+
+    const outcomes = await Promise.allSettled(
+      loads.map(({ courier, parcels }) =>
+        courier.deliver(
+          resource,
+          parcels.filter(({ result }) => !result),
+        ),
+      ),
+    );
+    let failure = outcomes.find((outcome) => outcome.status === 'rejected');
+    if (kept && !this.setAside(resource, loads, kept)) {
+      const message = `${MAX_SET_ASIDE} refused records are already set aside, so the rest are held. Fix what the backend objects to, then run \`chtail replay --refused\`.`;
+      failure ??= { status: 'rejected', reason: new DestinationError(message, true) };
+    }
+
+    for (const { parcels } of loads) {
+      for (const parcel of parcels) {
+        const { index, result } = parcel;
+        if (!result && !failure && fates[index] !== 'deferred') this.doubt = refusesEverything(parcel);
+        if (!result) fates[index] = 'deferred';
+        else if (fates[index] === 'filtered' || fates[index] === 'sent')
+          fates[index] = result === 'sent' ? 'sent' : 'refused';
+      }
+    }
+    if (kept && (failure || fates.includes('deferred'))) {
+      const unfinished = ({ index, result }: RowParcel) => result && (failure || fates[index] === 'deferred');
+      const answerOf = (signal: Answer['signal'], { index, result }: RowParcel): Answer => {
+        const row = kept.rows[index]!;
+        return { signal, rowId: idOf(row), second: row.second, refused: result !== 'sent' };
+      };
+      kept.stream.saveAnswers(
+        loads.flatMap(({ courier, parcels }) =>
+          parcels.filter(unfinished).map((parcel) => answerOf(courier.signal, parcel)),
+        ),
+      );
+    }
+    if (failure) throw failure.reason;
+    if (!kept || earlier.size === 0) return { fates };
+    return {
+      fates,
+      commit: () => kept.stream.forgetAnswers(kept.rows.filter((_, i) => fates[i] !== 'deferred').map(idOf)),
+    };
+  }
+
+  /** False if there was no room for them all. Those without room lose their result. */
+  private setAside(
+    resource: Attributes,
+    loads: { courier: Courier; parcels: RowParcel[] }[],
+    { stream, rows }: { stream: StoredStream; rows: readonly Stamped[] },
+  ): boolean {
+    let room: number | undefined;
+    for (const { courier, parcels } of loads) {
+      for (const parcel of parcels) {
+        if (parcel.result !== 'set_aside') continue;
+        room = (room ?? MAX_SET_ASIDE - stream.setAsideSummary().records) - 1;
+        if (room < 0) {
+          parcel.result = undefined;
+          continue;
+        }
+        const row = rows[parcel.index]!;
+        const reason = parcel.reason ?? '';
+        stream.setAside({
+          signal: courier.signal,
+          rowId: idOf(row),
+          second: row.second,
+          reason,
+          batch: courier.batchOf(resource, [parcel]),
+        });
+        this.monitor.warn(
+          stream.key,
+          `a record was refused and is set aside; \`chtail replay --refused\` sends it again. ${reason}`,
+        );
+      }
+    }
+    return (room ?? 0) >= 0;
+  }
+}

@@ -1,0 +1,19 @@
+import type { LogTableName, Node } from '../clickhouse/node.js';
+
+const ENABLE: Partial<Record<LogTableName, string>> = {
+  query_log: 'it is configured and log_queries = 1',
+  text_log: 'the server config has a <text_log> section',
+  part_log: 'the server config has a <part_log> section',
+};
+
+/** The server hides a table that is not granted, so absent and not granted look the same. Undefined for an optional table. */
+export function missingTableAdvice(table: LogTableName, { user }: Node): string | undefined {
+  return (
+    ENABLE[table] &&
+    `system.${table} is missing, disabled or not granted; it will be read when it appears. It exists from its first row on, if ${ENABLE[table]}. To grant it: GRANT SELECT ON system.${table} TO ${user}`
+  );
+}
+
+export function ungrantedCopyAdvice(copy: string, { user }: Node): string {
+  return `system.${copy}, left by an upgrade, is not granted, so any unread rows in it are not delivered. Run: GRANT SELECT ON system.${copy} TO ${user}, then \`chtail verify --repair\``;
+}

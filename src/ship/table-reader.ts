@@ -1,0 +1,146 @@
+import { number, type Columns } from '../clickhouse/columns.js';
+import type { Node } from '../clickhouse/node.js';
+import type { Select } from '../clickhouse/select.js';
+import type { Server } from '../clickhouse/server.js';
+import { between } from '../clickhouse/sql.js';
+import type { FilterEpoch } from '../state/stream.js';
+import type { HasColumn, Settings, TableRead } from '../tables/table.js';
+import {
+  CHECKSUM_MODULUS,
+  type Bucket,
+  type Checksummed,
+  type Range,
+  type Reader,
+  type Stamped,
+} from '../tail/types.js';
+
+/** Keeps a page of long queries from costing many times the memory of an ordinary one. */
+const MAX_PAGE_BYTES = 6 * 2 ** 20;
+const SECOND = 'toUnixTimestamp(event_time)';
+
+export function hasColumn(node: Node, table: string): HasColumn {
+  return (column) => node.tables.get(table)?.columns.has(column) ?? false;
+}
+
+/** Each row goes by the filters of its own time. The result is still conditions that exclude each other. */
+function conditionsOf(epochs: readonly FilterEpoch[]): string[] {
+  const width = Math.max(...epochs.map(({ filters }) => filters.length));
+  return Array.from({ length: width }, (_, i) =>
+    epochs.reduce(
+      (earlier, { from, filters }, n) =>
+        n === 0 ? (filters[i] ?? '0') : `if(${SECOND} >= ${from}, ${filters[i] ?? '0'}, ${earlier})`,
+      '0',
+    ),
+  );
+}
+
+/** Fetches the next item while the caller works on the last. */
+async function* readingAhead<Item>(items: AsyncGenerator<Item>): AsyncGenerator<Item> {
+  let next = items.next();
+  try {
+    for (let result = await next; !result.done; result = await next) {
+      next = items.next();
+      // It is awaited on the next turn, or not at all if the caller gives up.
+      next.catch(() => {});
+      yield result.value;
+    }
+  } finally {
+    items.return(undefined).catch(() => {});
+  }
+}
+
+/** One log table on one node, in the terms that the tailer asks for. */
+export class TableReader<Row> implements Reader<Row & Stamped> {
+  private readonly conditions: string[];
+  private readonly key: string;
+
+  constructor(
+    private readonly server: Server,
+    private readonly node: Node,
+    private readonly table: TableRead<Row>,
+    private readonly settings: Settings,
+    epochs: readonly FilterEpoch[] = [{ from: 0, filters: table.filters(settings) }],
+  ) {
+    this.conditions = conditionsOf(epochs);
+    // 52 bits, so that a key and its copy number fit a double.
+    this.key = `bitShiftRight(cityHash64(toInt64(${SECOND}), toInt64(${table.micros}), ${table.identity}), 12)`;
+  }
+
+  now(): number {
+    return this.node.now();
+  }
+
+  async count(from: number, to: number | undefined, limit: number): Promise<Bucket[]> {
+    const selectOf = (wanted: string, where: string): Select<Bucket> => ({
+      table: this.table.name,
+      columns: {
+        second: number(SECOND),
+        rows: number(`countIf(${wanted})`),
+        stamps: number(`sumIf(toInt64(${this.table.micros}), ${wanted})`),
+      },
+      where,
+      rest: `GROUP BY _second ORDER BY _second LIMIT ${limit}`,
+    });
+    // The first sees every second. The costlier conditions go in WHERE, where the server reads their columns lazily.
+    const [cheapest, ...others] = this.conditions;
+    const range = between(from, to);
+    const parts = await this.server.ask(
+      this.node,
+      selectOf(`(${cheapest})`, range),
+      ...others.map((condition) => selectOf('1', `${range} AND (${condition})`)),
+    );
+    const buckets = new Map<number, Bucket>();
+    for (const { second, rows, stamps } of parts) {
+      const sum = buckets.get(second);
+      buckets.set(second, { second, rows: rows + (sum?.rows ?? 0), stamps: stamps + (sum?.stamps ?? 0) });
+    }
+    return [...buckets.values()].sort((a, b) => a.second - b.second).slice(0, limit);
+  }
+
+  async minutes(range: Range): Promise<Map<number, Checksummed>> {
+    const minutes = await this.server.ask(this.node, {
+      table: this.table.name,
+      columns: {
+        minute: number(`intDiv(${SECOND}, 60) * 60`),
+        rows: number('count()'),
+        checksum: number(`sum(${this.key} % ${CHECKSUM_MODULUS}) % ${CHECKSUM_MODULUS}`),
+      },
+      where: this.wanted(range),
+      rest: 'GROUP BY _minute',
+    });
+    return new Map(minutes.sort((a, b) => a.minute - b.minute).map(({ minute, ...found }) => [minute, found]));
+  }
+
+  pages(range: Range): AsyncIterable<(Row & Stamped)[]> {
+    return readingAhead(this.readPages(range));
+  }
+
+  private async *readPages(range: Range): AsyncGenerator<(Row & Stamped)[]> {
+    const { table, node, settings } = this;
+    const stamp: Columns<Stamped> = {
+      second: number(SECOND),
+      micros: number(table.micros),
+      key: number(this.key),
+      copy: number('0'),
+    };
+    const columns = { ...stamp, ...table.columns(hasColumn(node, table.name), settings) } as Columns<Row & Stamped>;
+    // One second may hold any number of rows, which the server should not have to keep in memory to sort.
+    const rest = range.from < range.to ? 'ORDER BY _second, _micros' : '';
+    let page: (Row & Stamped)[] = [];
+    let bytes = 0;
+    for await (const chunk of this.server.read(node, { table: table.name, columns, where: this.wanted(range), rest })) {
+      bytes += chunk.bytes;
+      for (const row of chunk.rows) {
+        if (page.push(row) < settings.config.batch_size && bytes < MAX_PAGE_BYTES) continue;
+        yield page;
+        page = [];
+        bytes = 0;
+      }
+    }
+    if (page.length > 0) yield page;
+  }
+
+  private wanted({ from, to }: Range): string {
+    return `${between(from, to)} AND (${this.conditions.map((condition) => `(${condition})`).join(' OR ')})`;
+  }
+}
