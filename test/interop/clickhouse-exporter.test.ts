@@ -1,8 +1,10 @@
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { Chtail, otlpTo, sourceOf } from '../support/agent.js';
 import { ClickHouse } from '../support/clickhouse.js';
 import { Collector } from '../support/collector.js';
 import { everySignal, range, traceIdOf } from '../support/sample-batches.js';
 import { deliver, openDestination } from './destinations.js';
+import { runWorkload } from './workload.js';
 
 const TABLES = ['otel_traces', 'otel_logs', 'otel_metrics_gauge', 'otel_metrics_sum', 'otel_metrics_histogram'];
 
@@ -69,4 +71,25 @@ describe('records sent directly equal those that the exporter stores', () => {
     const times = (database: string) => server.rows(`SELECT * FROM ${database}.otel_traces_trace_id_ts ORDER BY ALL`);
     expect(await times('own')).toEqual(await times('lent'));
   });
+});
+
+test("the agent stores a server's real rows alike by both routes", async () => {
+  const source = await ClickHouse.start();
+  onTestFinished(() => source.stop());
+  await runWorkload(source, 200);
+  const collector = await exporterInto('agent_exported');
+  const chtail = new Chtail({
+    sources: [sourceOf(source.url)],
+    destinations: [
+      otlpTo(collector.endpoint()),
+      { name: 'direct', type: 'clickhouse', url: server.url, database: 'agent_direct' },
+    ],
+  });
+  onTestFinished(() => chtail.dispose());
+
+  await chtail.once();
+
+  const users = "SpanAttributes['clickhouse.user'] IN ('alice', 'bob') AND SpanKind = 'Server'";
+  expect(await server.quietly(`SELECT count() FROM agent_direct.otel_traces WHERE ${users}`)).toBe('200');
+  await expectEqualTables('agent_direct', 'agent_exported');
 });

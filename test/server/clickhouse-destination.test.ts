@@ -7,6 +7,7 @@ import type { DestinationConfigOf } from '../../src/config/schema.js';
 import { createClickHouseDestination } from '../../src/destinations/clickhouse/index.js';
 import type { Destination } from '../../src/destinations/destination.js';
 import type { Batch } from '../../src/signals/records.js';
+import { Chtail, sourceOf } from '../support/agent.js';
 import { ClickHouse, READER } from '../support/clickhouse.js';
 import { AWKWARD_TEXT, everySignal, logs, range, spans, START_US, traceIdOf } from '../support/sample-batches.js';
 import { eventually, freePort, listen } from '../support/wait.js';
@@ -353,4 +354,29 @@ test("every statement that the tests above caused is known as chtail's own", asy
   );
   expect(logged.map((row) => row.query_kind)).toEqual(expect.arrayContaining(['Create', 'Insert', 'Select']));
   expect(logged.filter((row) => !row.signed || !isOwnQueryId(row.query_id))).toEqual([]);
+});
+
+test('the agent, writing to the server that it tails, does not feed back', async () => {
+  const tailed = await ClickHouse.start({ users: { writer: {} } });
+  onTestFinished(() => tailed.stop());
+  const chtail = new Chtail({
+    sources: [sourceOf(tailed.url, { text_log: { level: 'information' } })],
+    destinations: [{ name: 'self', type: 'clickhouse', url: tailed.url, username: 'writer' }],
+  });
+  onTestFinished(() => chtail.dispose());
+  const shipAndRead = async () => {
+    await tailed.flush();
+    await chtail.once();
+    return tailed.rows(`SELECT SpanName AS text, SpanAttributes['clickhouse.user'] AS user FROM otel.otel_traces
+      UNION ALL SELECT Body, LogAttributes['clickhouse.user'] FROM otel.otel_logs`);
+  };
+
+  await tailed.sql('SELECT 1', { user: 'writer' });
+  await shipAndRead();
+  await tailed.quietly('OPTIMIZE TABLE otel.otel_traces FINAL');
+  const shipped = await shipAndRead();
+
+  // Only the statement that a person ran as that user: its span and its log.
+  expect(shipped.filter((row) => ['writer', READER.username].includes(row.user))).toHaveLength(2);
+  expect(shipped.filter((row) => /otel_|\* chtail /.test(row.text))).toEqual([]);
 });
