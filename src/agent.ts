@@ -39,6 +39,7 @@ export class Agent {
   private readonly publishers: Publisher[] = [];
   /** When each task that is now polling began to. */
   private readonly polling = new Map<Task, number>();
+  private readonly polled = new Set<Task>();
   private readonly stopping = new AbortController();
   private readonly runtime: Runtime;
   private fatal: unknown;
@@ -64,9 +65,13 @@ export class Agent {
     const saving = setInterval(() => this.saveStatus(), interval);
     const runs = this.tasks.map(async (task) => {
       if (once) return pollOnce(task, this.runtime);
-      await pollForever(task, this.runtime, (running) =>
-        running ? this.polling.set(task, Date.now()) : this.polling.delete(task),
-      );
+      await pollForever(task, this.runtime, (running) => {
+        if (running) this.polling.set(task, Date.now());
+        else {
+          this.polling.delete(task);
+          this.polled.add(task);
+        }
+      });
       return true;
     });
     const results = await Promise.all(runs.map((run) => run.catch((error: unknown) => this.abort(error))));
@@ -89,6 +94,11 @@ export class Agent {
   status(): StreamStatus[] {
     const problems = this.options.monitor.problems();
     return this.streams().map((stream) => statusOf(stream, problems));
+  }
+
+  /** Whether every source has been polled once for every destination, with success or not. */
+  hasPolled(): boolean {
+    return this.tailing.every((task) => this.polled.has(task));
   }
 
   /** The longest that any poll has now gone without getting anything done. Every wait in a poll has a timeout. */

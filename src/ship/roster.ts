@@ -33,11 +33,12 @@ export const slowTickMs = (pollIntervalMs: number): number => Math.min(60_000, 1
 export class Roster {
   /** Why some replica's rows cannot be read now, if so. */
   incomplete: string | undefined;
+  /** Why a Cloud service is not being polled, if so. */
+  asleep: string | undefined;
   private latest: { at: number; nodes: Promise<Node[]> } | undefined;
   private thoroughAt = 0;
   private clusterSize: number | undefined;
   private readonly known: Map<string, Presence>;
-  private asleep: string | undefined;
 
   constructor(
     readonly source: Source,
@@ -48,11 +49,11 @@ export class Roster {
     this.known = state.notes(source.name, PRESENCE);
   }
 
-  /** Whether each known node answered last. */
+  /** Whether each node answered last, but for those that are gone. */
   presence(): Map<string, boolean> {
     return new Map(
       [...this.known]
-        .filter(([, { left }]) => !left)
+        .filter(([, presence]) => presence.missingSince === undefined || isDown(presence))
         .map(([id]) => [id, this.source.nodes.some((node) => node.id === id)]),
     );
   }
@@ -87,6 +88,7 @@ export class Roster {
     } catch (error) {
       if (error instanceof SourceError) {
         source.nodes = [];
+        this.asleep = undefined;
         if (!source.server.connection.closed) monitor.fail(subject, messageOf(error));
       } else if (error instanceof Asleep && error.message !== this.asleep) {
         this.asleep = error.message;
