@@ -15,11 +15,17 @@ export async function run(options: CommonOptions & { once?: boolean }): Promise<
   const log = await createLogger(config.log_level);
   for (const warning of warnings) log.warn(warning);
 
+  const once = options.once ?? false;
+  // Loaded only when configured, which keeps an agent without them small.
+  const endpoints =
+    config.http && !once ? new (await import('../observe/endpoints.js')).Endpoints(config.http) : undefined;
+
   const state = State.own(config.state_dir);
   try {
     const destinations = await Promise.all(config.destinations.map(createDestination));
     const monitor = new Monitor(log);
-    const agent = new Agent({ config, destinations, state, monitor, once: options.once ?? false });
+    const agent = new Agent({ config, destinations, state, monitor, once, onMetrics: endpoints?.onMetrics });
+    await endpoints?.open({ config, monitor, agent });
     if (stopping.signal.aborted) return 0;
     stopping.signal.addEventListener('abort', () => agent.stop());
 
@@ -35,6 +41,7 @@ export async function run(options: CommonOptions & { once?: boolean }): Promise<
     else log.error(rows, 'not everything was delivered; the positions are kept, and `chtail status` says why');
     return delivered ? 0 : 1;
   } finally {
+    endpoints?.close();
     state.close();
   }
 }
