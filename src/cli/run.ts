@@ -1,33 +1,43 @@
 import { Agent } from '../agent.js';
 import { loadConfig } from '../config/load.js';
+import type { Config } from '../config/schema.js';
 import { createDestination } from '../destinations/index.js';
-import { createLogger } from '../monitor/logger.js';
+import { createLogger, type Logger } from '../monitor/logger.js';
 import { Monitor } from '../monitor/monitor.js';
 import { State } from '../state/state.js';
 import { VERSION } from '../version.js';
 import { onShutdown, type CommonOptions } from './setup.js';
+
+// What is under observe/ is loaded only when configured, which keeps an agent without it small.
 
 export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
   const stopping = new AbortController();
   onShutdown(() => stopping.abort());
   const warnings: string[] = [];
   const config = loadConfig(options.config, { warn: (message) => warnings.push(message) });
-  const log = await createLogger(config.log_level);
+  const telemetry =
+    config.self_telemetry && (await import('../observe/self-telemetry.js')).startSelfTelemetry(config.self_telemetry);
+  const log = await createLogger(config.log_level, telemetry?.logCopy);
+  telemetry?.reportFailuresTo(log);
   for (const warning of warnings) log.warn(warning);
+  try {
+    return await ship(config, log, options.once ?? false, stopping.signal);
+  } finally {
+    await telemetry?.stop();
+  }
+}
 
-  const once = options.once ?? false;
-  // Loaded only when configured, which keeps an agent without them small.
-  const endpoints =
-    config.http && !once ? new (await import('../observe/endpoints.js')).Endpoints(config.http) : undefined;
-
+async function ship(config: Config, log: Logger, once: boolean, stopping: AbortSignal): Promise<number> {
+  const http = once ? undefined : config.http;
+  const endpoints = http && new (await import('../observe/endpoints.js')).Endpoints(http, config.sources);
   const state = State.own(config.state_dir);
   try {
     const destinations = await Promise.all(config.destinations.map(createDestination));
     const monitor = new Monitor(log);
     const agent = new Agent({ config, destinations, state, monitor, once, onMetrics: endpoints?.onMetrics });
     await endpoints?.open({ config, monitor, agent });
-    if (stopping.signal.aborted) return 0;
-    stopping.signal.addEventListener('abort', () => agent.stop());
+    if (stopping.aborted) return 0;
+    stopping.addEventListener('abort', () => agent.stop());
 
     log.info({ state_dir: config.state_dir }, `chtail ${VERSION} started`);
     const delivered = await agent.run();
