@@ -21,12 +21,16 @@ const HEADERS = {
   },
 };
 
+export function intakeUrl({ endpoint, site }: DestinationConfigOf<'datadog'>): string {
+  return endpoint ?? `https://otlp.${site}`;
+}
+
 export async function createDatadogDestination(config: DestinationConfigOf<'datadog'>): Promise<Destination> {
   const intake = (signal: keyof typeof HEADERS) =>
     createOtlpDestination(
       {
         ...config,
-        endpoint: config.endpoint ?? `https://otlp.${config.site}`,
+        endpoint: intakeUrl(config),
         exact_endpoint: false,
         protocol: 'http/protobuf',
         temporality: 'delta',

@@ -1,21 +1,27 @@
-import type { Attributes, Batch } from '../../signals/records.js';
+import { SpanKind } from '@opentelemetry/api';
+import type { AttributeGroups, Attributes, AttributeValue, Batch, Log, Span } from '../../signals/records.js';
+import { withShortKeys } from './short-keys.js';
 
-/** Adds what Datadog reads its source, tags and operation from. Service, env, host and status need nothing. */
-export function forDatadog(batch: Batch, tags: readonly string[]): Batch {
-  const tagged = tagAttributes(tags);
-  // An `env` tag is what users of the Datadog Agent have; the intake takes env from this attribute.
-  const resource = { 'deployment.environment.name': tagged['env'], ...tagged, ...batch.resource };
-  if (batch.signal === 'metrics') return { ...batch, resource };
-  if (batch.signal === 'traces') {
-    const records = batch.records.map((span) => ({
-      ...span,
-      attributes: [...span.attributes, operationOf(span.attributes)],
-    }));
-    return { ...batch, resource, records };
+const ENV_TAG = 'env:';
+
+/** Adds what Datadog reads its source, env, tags, operation and resource from. Service, host and status need nothing. */
+export function forDatadog(batch: Batch, configuredTags: readonly string[]): Batch {
+  // Datadog makes its own `env` tag from the attribute, and a record must not get two. The source's is the more specific.
+  const tags = configuredTags.filter((tag) => !tag.startsWith(ENV_TAG));
+  const env =
+    batch.resource['deployment.environment.name'] ??
+    batch.resource['deployment.environment'] ??
+    configuredTags.findLast((tag) => tag.startsWith(ENV_TAG))?.slice(ENV_TAG.length);
+  const resource = { ...batch.resource, 'deployment.environment.name': env };
+
+  if (batch.signal === 'logs') {
+    const ddtags = tags.join(',') || undefined;
+    const records = batch.records.map((log) => datadogLog(log, ddtags));
+    return { ...batch, resource: { 'datadog.log.source': 'clickhouse', ...resource }, records };
   }
-  const extra = { ddtags: tags.join(',') || undefined };
-  const records = batch.records.map((log) => ({ ...log, attributes: [...log.attributes, extra] }));
-  return { ...batch, resource: { 'datadog.log.source': 'clickhouse', ...resource }, records };
+  const tagged = { ...tagAttributes(tags), ...resource };
+  if (batch.signal === 'metrics') return { ...batch, resource: tagged };
+  return { ...batch, resource: tagged, records: batch.records.map(datadogSpan) };
 }
 
 function tagAttributes(tags: readonly string[]): Attributes {
@@ -27,8 +33,33 @@ function tagAttributes(tags: readonly string[]): Attributes {
   );
 }
 
-/** Datadog allows a service 100 operation names, so the name is the activity and never holds a table. */
-function operationOf(groups: readonly Attributes[]): Attributes {
-  const activity = groups.find((group) => 'clickhouse.activity' in group)?.['clickhouse.activity'];
-  return { 'operation.name': `clickhouse.${activity ?? 'startup'}` };
+function valueOf(groups: AttributeGroups, key: string): AttributeValue | undefined {
+  return groups.find((group) => key in group)?.[key];
+}
+
+function datadogLog(log: Log, ddtags: string | undefined): Log {
+  const standard = {
+    ddtags,
+    // Only recent Agents keep the event name of the record itself.
+    'evt.name': log.eventName,
+    'error.kind': valueOf(log.attributes, 'error.type'),
+    'logger.name': valueOf(log.attributes, 'clickhouse.logger'),
+  };
+  return { ...log, attributes: [...log.attributes.map(withShortKeys), standard] };
+}
+
+/** Without a resource name Datadog takes the query's text, and it allows an operation 1000 resources. */
+function datadogSpan(span: Span): Span {
+  const names = { 'operation.name': `clickhouse.${operationOf(span)}`, 'resource.name': span.name };
+  return { ...span, attributes: [...span.attributes, names] };
+}
+
+/** Datadog counts requests by operation, so only a client's request is a `query`. It allows a service 100 operations. */
+function operationOf({ kind, attributes }: Span): string {
+  const attribute = (name: string) => valueOf(attributes, `clickhouse.${name}`);
+  const activity = attribute('activity');
+  if (activity !== 'query') return String(activity ?? 'startup');
+  if (kind !== SpanKind.SERVER) return 'new_part';
+  if (attribute('query_kind') === 'AsyncInsertFlush') return 'async_insert_flush';
+  return attribute('query_id') === attribute('initial_query_id') ? 'query' : 'shard_query';
 }
