@@ -1,20 +1,28 @@
 import type { DestinationConfigOf } from '../../config/schema.js';
-import type { Destination } from '../destination.js';
+import type { Batch } from '../../signals/records.js';
+import type { Destination, Outcome } from '../destination.js';
 import { createOtlpDestination } from '../otlp/index.js';
+import { withinLokiLimits } from './loki-limits.js';
 
 const LOKI_MAX_AGE_MS = 7 * 86_400_000;
+/** Loki's answer to a request without entries, which it gives only after the login has passed. */
+const LOKI_EMPTY = /at least one valid stream/;
+
+/** The gateway serves under /otlp, which is easily left off when the address is copied. */
+export function gatewayUrl(endpoint: string): string {
+  const url = new URL(endpoint);
+  if (url.hostname.endsWith('.grafana.net') && url.pathname === '/') url.pathname = '/otlp';
+  return url.href;
+}
 
 export async function createGrafanaCloudDestination(
   config: DestinationConfigOf<'grafana_cloud'>,
 ): Promise<Destination> {
   const login = Buffer.from(`${config.instance_id}:${config.token}`).toString('base64');
-  const url = new URL(config.endpoint);
-  // The gateway serves under /otlp, which is easily left off when the address is copied.
-  if (url.hostname.endsWith('.grafana.net') && url.pathname === '/') url.pathname = '/otlp';
   const otlp = await createOtlpDestination(
     {
       ...config,
-      endpoint: url.href,
+      endpoint: gatewayUrl(config.endpoint),
       exact_endpoint: false,
       protocol: 'http/protobuf',
       temporality: 'cumulative',
@@ -22,5 +30,13 @@ export async function createGrafanaCloudDestination(
     },
     "instance_id (the number on the stack's OpenTelemetry card) and that the token may write logs, traces and metrics",
   );
-  return { ...otlp, maxAgeMs: { logs: LOKI_MAX_AGE_MS } };
+
+  async function send(batch: Batch): Promise<Outcome> {
+    if (batch.signal !== 'logs') return otlp.send(batch);
+    const outcome = await otlp.send({ ...batch, records: withinLokiLimits(batch.records, batch.resource) });
+    const probeAnswered = batch.records.length === 0 && outcome.kind === 'refused' && LOKI_EMPTY.test(outcome.message);
+    return probeAnswered ? { kind: 'accepted' } : outcome;
+  }
+
+  return { ...otlp, maxAgeMs: { logs: LOKI_MAX_AGE_MS }, send };
 }
