@@ -1,0 +1,100 @@
+import { gzipSync } from 'node:zlib';
+import type { ReceivedLog, ReceivedPoint } from './otlp.js';
+import { Receiver, type Answer, type ReceivedRequest } from './receiver.js';
+
+// A stand-in for Datadog's OTLP intake, written from its documentation and from how its Agent maps OTLP.
+
+export const DATADOG_KEY = '0123456789abcdef0123456789abcdef';
+
+const MIB = 1 << 20;
+const MAX_AGE_US = 18 * 3600e6;
+const STATUSES: [RegExp, string][] = [
+  [/^(emerg|f)/i, 'emergency'],
+  [/^a/i, 'alert'],
+  [/^c/i, 'critical'],
+  [/^err/i, 'error'],
+  [/^w/i, 'warn'],
+  [/^n/i, 'notice'],
+  [/^[dtv]/i, 'debug'],
+];
+
+function unifiedTags(resource: Record<string, any>): string[] {
+  const env = resource['deployment.environment.name'] ?? resource['deployment.environment'];
+  const tags = { env, service: resource['service.name'], version: resource['service.version'] };
+  return Object.entries(tags).flatMap(([key, value]) => (value ? [`${key}:${value}`] : []));
+}
+
+const hostOf = (resource: Record<string, any>): string => resource['host'] ?? resource['host.name'];
+
+function readLog({ attributes: { ddtags, ...attributes }, resource, severity, body }: ReceivedLog) {
+  const first = (names: RegExp) => Object.entries(attributes).find(([key]) => names.test(key))?.[1];
+  const level = first(/^(status|severity|level|syslog\.severity)$/i) ?? severity;
+  return {
+    source: attributes['datadog.log.source'] ?? resource['datadog.log.source'] ?? 'otlp_log_ingestion',
+    service: resource['service.name'],
+    host: hostOf(resource),
+    status: STATUSES.find(([start]) => start.test(level))?.[1] ?? 'info',
+    message: first(/^(msg|message|log)$/i) ?? body,
+    tags: [...unifiedTags(resource), ...(ddtags?.split(',') ?? [])] as string[],
+    /** Datadog promises nothing for a key of 50 characters or more, so the stand-in loses it. */
+    attributes: Object.fromEntries(Object.entries({ ...attributes, ...resource }).filter(([key]) => key.length < 50)),
+  };
+}
+
+function readPoint({ name, kind, value, attributes, resource }: ReceivedPoint, resourceAsTags: boolean) {
+  const pairs = Object.entries({ host: hostOf(resource), ...(resourceAsTags && resource), ...attributes });
+  return { name, kind, value, tags: [...unifiedTags(resource), ...pairs.map(([key, text]) => `${key}:${text}`)] };
+}
+
+export class DatadogIntake {
+  /** Bytes: before compression for logs and traces, after it for metrics. */
+  limits = { logs: 5.1 * MIB, traces: 15 * MIB, metrics: MIB / 2 };
+  statuses: number[] = [];
+  points: ReturnType<typeof readPoint>[] = [];
+
+  private constructor(readonly receiver: Receiver) {
+    receiver.answer = (request) => {
+      const answer = this.answer(request);
+      this.statuses.push(answer.status as number);
+      return answer;
+    };
+  }
+
+  static async start(): Promise<DatadogIntake> {
+    return new DatadogIntake(await Receiver.start());
+  }
+
+  destination(more: object = {}) {
+    return { name: 'datadog', type: 'datadog', api_key: DATADOG_KEY, endpoint: this.receiver.url, ...more };
+  }
+
+  get logs() {
+    return this.receiver.logs.map(readLog);
+  }
+
+  get spans() {
+    return this.receiver.spans.map(({ name, attributes, resource }) => ({
+      operation: attributes['operation.name'] ?? name,
+      resource: attributes['resource.name'] ?? attributes['db.query.text'] ?? name,
+      tags: unifiedTags(resource),
+      attributes: { ...resource, ...attributes },
+    }));
+  }
+
+  private answer({ signal, headers, body, logs, spans, points }: ReceivedRequest): Answer {
+    if (headers['dd-api-key'] !== DATADOG_KEY) return { status: 403, body: '{"errors":["Forbidden"]}' };
+    const size = signal === 'metrics' && headers['content-encoding'] ? gzipSync(body).length : body.length;
+    if (size > this.limits[signal]) return { status: 413 };
+    if (points.some(({ temporality }) => temporality === 'cumulative')) return { status: 400, body: 'delta only' };
+
+    const config = JSON.parse(String(headers['dd-otel-metric-config'] ?? '{}'));
+    this.points.push(...points.map((point) => readPoint(point, config.resource_attributes_as_tags)));
+    // What is too old is dropped without a word.
+    const oldestUs = Date.now() * 1000 - MAX_AGE_US;
+    const store = {
+      logs: logs.filter(({ timeUs }) => timeUs >= oldestUs),
+      spans: spans.filter(({ startUs }) => startUs >= oldestUs),
+    };
+    return { status: 202, store };
+  }
+}
