@@ -16,8 +16,10 @@ const LOGS_ONLY = { signals: ['logs'] };
 let server: ClickHouse;
 
 beforeAll(async () => {
-  server = await ClickHouse.start();
+  // The tests count rows, so the server must add no warnings or merges of its own.
+  server = await ClickHouse.start({ textLogLevel: 'fatal' });
   await server.sql('CREATE TABLE orders (id UInt64) ENGINE = MergeTree ORDER BY id');
+  await server.sql('SYSTEM STOP MERGES orders');
   await server.flush();
 });
 
