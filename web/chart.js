@@ -46,7 +46,7 @@ export class Chart {
       cursor: { y: false, points: { show: false }, drag: { x: false, y: false }, sync: { key: 'time' } },
       scales: { y: { range: (_plot, _min, max) => [0, Math.max(floor, 1.08 * max)] } },
       axes: [
-        { ...axis, size: 24, space: 90, grid: { show: false }, values: time },
+        { ...axis, size: 24, space: 64, grid: { show: false }, values: time },
         {
           ...axis,
           size: 72,

@@ -49,7 +49,9 @@ export function showUsage({ charts: data, costliest: { since, users, tables } })
   fill(byId('tables'), table(tableColumns, tables, 'No work on a table yet.'));
 }
 
-export function showShapes({ shapes, note }) {
+export function showShapes({ shapes, note, readAt }) {
+  const old = Date.now() - readAt > 90_000;
+  byId('shapes-period').textContent = old ? `hour to ${clock(readAt, false)}` : 'last hour';
   const rows = shapes.map((shape) => ({ ...shape, cpu: shape.cpuUs / 1e6, query: shape.cpuUs / 1e6 }));
   const columns = [
     ['Query', 'name', ({ text, hash }) => clipped('code', text || `hash ${hash}`)],

@@ -7,11 +7,13 @@ import { shapeText, topShapes, type Shape } from '../../tables/top-queries.js';
 import { WINDOW_US } from './points.js';
 
 const MAX_SHAPES = 20;
-/** An answer is kept this many times as long as it took, so an open page keeps a node busy 1% of the time at most. */
-const REST_FACTOR = 100;
+/** An answer is kept this many times as long as it took, so an open page keeps a node busy 5% of the time at most. */
+const REST_FACTOR = 20;
 
 export interface ShapeReport {
   shapes: Pick<Shape, 'hash' | 'text' | 'calls' | 'errors' | 'cpuUs' | 'durationMs' | 'readBytes' | 'peakMemory'>[];
+  /** Milliseconds since the epoch. */
+  readAt?: number;
   /** Why there are none, unless no query ran. */
   note?: string;
 }
@@ -25,6 +27,7 @@ async function read(source: Source, node: Node): Promise<ShapeReport> {
   try {
     const shapes = (await source.server.ask(node, select)).sort((a, b) => b.cpuUs - a.cpuUs).slice(0, MAX_SHAPES);
     return {
+      readAt: Date.now(),
       shapes: shapes.map((shape) => {
         // Field by field, because a shape holds its text unmasked.
         const { hash, calls, errors, cpuUs, durationMs, readBytes, peakMemory } = shape;
