@@ -1,0 +1,16 @@
+sources:
+  - name: trial
+    url: http://clickhouse:8123
+    username: chtail
+    password: ${READER_PASSWORD}
+
+destinations:
+  - name: warehouse
+    type: clickhouse
+    url: http://clickhouse:8123
+    username: chtail_writer
+    password: ${WRITER_PASSWORD}
+
+http:
+  listen: ':9464'
+  status_page: true
