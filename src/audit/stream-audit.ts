@@ -1,12 +1,13 @@
 import type { Node } from '../clickhouse/node.js';
+import { groupBy } from '../lists.js';
 import type { Dispatcher } from '../ship/dispatcher.js';
 import type { Source } from '../ship/source.js';
 import { TableReader } from '../ship/table-reader.js';
-import { addToTally, NOTHING, RETENTION_SECONDS } from '../state/ledger.js';
+import { addToTally, NOTHING, RETENTION_SECONDS, type MinuteTally } from '../state/ledger.js';
 import type { StoredStream, StreamKey } from '../state/stream.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
-import { copyCounter } from '../tail/copies.js';
-import { idOf, minuteOf, type Entry, type Range } from '../tail/types.js';
+import { copyCounter, plus } from '../tail/copies.js';
+import { idOf, minuteOf, type Checksummed, type Entry, type Range } from '../tail/types.js';
 import { reconcile, sumOf, type Counts } from './reconcile.js';
 
 /** The server hashes every row that it is asked about, so it is asked an hour at a time. */
@@ -19,6 +20,15 @@ const FILTER_CHECK_ROWS = 200_000;
 export interface StreamReport extends StreamKey, Counts {
   /** Those with missing or refused rows. */
   minutes: ({ minute: string } & Counts)[];
+}
+
+/** A minute, or the side of one that is due or is not yet. */
+interface Part {
+  minute: number;
+  seconds: Range;
+  found: Checksummed;
+  acknowledged: MinuteTally;
+  due: boolean;
 }
 
 /** Holds one stream's ledger against the server's rows, and sends again what is missing. */
@@ -50,25 +60,19 @@ export class StreamAudit {
     const overdue = now - Math.max(MIN_GRACE_SECONDS, late_window / 1000) - poll_interval / 1000;
     const notDue = Math.ceil(Math.max(from, horizon, overdue, cursorUs / 1e6 - late_window / 1000));
 
-    const minutes = new Map<number, Counts>();
+    const parts: Part[] = [];
     for (const range of [...steps(from, notDue - 1), ...steps(notDue, now + 1)]) {
-      const found = await this.reader.minutes(range);
+      // The server first: a row that is acknowledged in between is then no discrepancy.
+      const onServer = await this.reader.minutes(range);
       const tallies = ledger.tallies(range);
-      for (const [minute, rows] of found) {
-        const acknowledged = tallies.get(minute) ?? NOTHING;
-        const due = range.from < notDue;
-        let counts = reconcile(rows, acknowledged, due);
-        if (counts.missing + counts.pending > 0 && ledger.accountsFor(minute, rows))
-          counts = reconcile(rows, acknowledged, due, Infinity);
-        if (counts.missing > 0 && (this.checkedRows += rows.rows) <= FILTER_CHECK_ROWS) {
-          const part = { from: Math.max(minute, range.from), to: Math.min(minute + 59, range.to) };
-          const excused = (await this.needingNoDelivery(part, signals)) - acknowledged.filtered;
-          // More than are missing means that the filter has changed, and then it says nothing about these rows.
-          if (excused > 0 && excused <= counts.missing) counts = reconcile(rows, acknowledged, due, excused);
-        }
-        minutes.set(minute, sumOf([counts, ...(minutes.has(minute) ? [minutes.get(minute)!] : [])]));
+      for (const [minute, found] of onServer) {
+        const seconds = { from: Math.max(minute, range.from), to: Math.min(minute + 59, range.to) };
+        parts.push({ minute, seconds, found, acknowledged: tallies.get(minute) ?? NOTHING, due: range.from < notDue });
       }
     }
+    const minutes = new Map<number, Counts>();
+    for (const [minute, its] of groupBy(parts, (part) => part.minute))
+      minutes.set(minute, await this.countMinute(minute, its, signals));
     const differing = [...minutes].filter(([, { missing, refused }]) => missing + refused > 0);
     return {
       ...this.stream.key,
@@ -103,6 +107,27 @@ export class StreamAudit {
     for (const entry of entries) addToTally(all, entry);
     if (read > 0) stream.ledger.amend(minute, known.size === 0 ? all : undefined, entries);
     return all.rows - all.filtered - all.refused;
+  }
+
+  private async countMinute(minute: number, parts: Part[], signals: readonly string[]): Promise<Counts> {
+    const countAll = (excused: number) =>
+      sumOf(parts.map(({ found, acknowledged, due }) => reconcile(found, acknowledged, due, excused)));
+    const plain = countAll(0);
+    if (plain.missing + plain.pending === 0) return plain;
+    const whole = parts.reduce((sum, { found }) => plus(sum, found), { rows: 0, checksum: 0 });
+    if (this.stream.ledger.accountsFor(minute, whole)) return countAll(Infinity);
+
+    const { seconds, found, acknowledged } = parts[0]!;
+    if (plain.missing === 0 || (this.checkedRows += found.rows) > FILTER_CHECK_ROWS) return plain;
+    const excused = (await this.needingNoDelivery(seconds, signals)) - acknowledged.filtered;
+    // More than are missing means that the filter has changed, and then it says nothing about these rows.
+    if (excused <= 0 || excused > plain.missing) return plain;
+    return {
+      ...plain,
+      expected: plain.expected - excused,
+      missing: plain.missing - excused,
+      filtered: plain.filtered + excused,
+    };
   }
 
   private async needingNoDelivery(range: Range, signals: readonly string[]): Promise<number> {

@@ -7,7 +7,7 @@ import { SIGNALS } from '../signals/records.js';
 import { tablesFor } from '../tables/index.js';
 import { ok, type Finding } from './finding.js';
 import { checkSettings } from './settings.js';
-import { checkLogTable, checkMetricTables } from './tables.js';
+import { checkLogTable, checkMetricTables, checkTablesVisible } from './tables.js';
 
 const MAX_SKEW_SECONDS = 5;
 const OLDEST_VERSION = 2308;
@@ -49,6 +49,7 @@ export async function checkSource(source: Source): Promise<Finding[]> {
         fix: 'Start the others; their rows are read once they answer.',
       });
     findings.push(...(await checkSettings(source)));
+    if (config.metrics.enabled) findings.push(...(await checkTablesVisible(source, nodes[0]!)));
     for (const node of nodes) {
       findings.push(...checkNode(node));
       for (const table of tablesFor(config, SIGNALS)) findings.push(...(await checkLogTable(source, node, table)));

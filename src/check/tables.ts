@@ -16,8 +16,8 @@ const OPTIONAL: Record<string, string> = {
   parts: 'parts per table',
 };
 
-export const grant = (table: string, { user }: Pick<Node, 'user'>): string =>
-  `GRANT SELECT ON system.${table} TO ${/^\w+$/.test(user) ? user : identifier(user)};`;
+const userOf = ({ user }: Node) => (/^\w+$/.test(user) ? user : identifier(user));
+const grant = (table: string, node: Node) => `GRANT SELECT ON system.${table} TO ${userOf(node)};`;
 
 function enabling(table: LogTableName): string {
   const level = table === 'text_log' ? '<level>warning</level>' : '';
@@ -87,6 +87,20 @@ export function checkMetricTables(node: Node): Finding[] {
       level: 'warn',
       text: `metrics will lack ${missing.map((table) => OPTIONAL[table]).join('; ')}`,
       fix: missing.map((table) => grant(table, node)).join('\n'),
+    },
+  ];
+}
+
+/** system.merges, parts, mutations and replicas list only the tables that the user may see. */
+export async function checkTablesVisible(source: Source, node: Node): Promise<Finding[]> {
+  const sql = `SELECT count(), 0 FROM system.databases WHERE name != 'system'`;
+  const [databases] = (await allRows(source.server.connection.local(sql, 2)))[0]!;
+  if (Number(databases) > 0) return [];
+  return [
+    {
+      level: 'warn',
+      text: 'the user sees no database, so metrics will lack their running merges, parts and replicas',
+      fix: `GRANT SHOW TABLES, SHOW DICTIONARIES ON *.* TO ${userOf(node)};`,
     },
   ];
 }

@@ -12,7 +12,7 @@ function showLag(seconds: number): string {
 export function status(options: CommonOptions & { json?: boolean }): number {
   const config = loadForState(options);
   const state = State.visit(config.state_dir);
-  const running = state !== undefined && State.isOwned(config.state_dir);
+  const running = State.isOwned(config.state_dir);
   const problems = config.sources.flatMap(({ name }) => state?.note<Problem[]>(problemsNote(name)) ?? []);
   const streams = (state?.streams() ?? [])
     .filter(({ key }) => key.destination !== USAGE)

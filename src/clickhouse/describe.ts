@@ -43,7 +43,8 @@ export const COLUMNS = {
 
 type TableFacts = [name: string, uuid: string, rows: string];
 
-export interface Pulse extends Omit<Node, 'tables'> {
+export interface Pulse {
+  facts: Omit<Node, 'tables'>;
   tableFacts: TableFacts[];
   /** Changes when the columns may have. */
   layout: string;
@@ -67,14 +68,16 @@ export function readPulse(row: RawRow): Pulse {
   const received = performance.now();
   tableFacts.sort(([a], [b]) => a.localeCompare(b));
   return {
-    id,
-    host,
-    version,
-    timeZone,
-    user,
+    facts: {
+      id,
+      host,
+      version,
+      timeZone,
+      user,
+      startedAt: stamped - Number(uptime),
+      now: () => stamped + (performance.now() - received) / 1000,
+    },
     tableFacts,
-    startedAt: stamped - Number(uptime),
-    now: () => stamped + (performance.now() - received) / 1000,
     layout: `${version} ${tableFacts.map(([name, uuid]) => name + uuid).join()}`,
   };
 }
@@ -87,7 +90,7 @@ export function readLayout(row: RawRow): Layout {
   return layout;
 }
 
-export function toNode({ tableFacts, layout: _, ...facts }: Pulse, layout: Layout): Node {
+export function toNode({ tableFacts, facts }: Pulse, layout: Layout): Node {
   const tables = new Map<string, SystemTable>();
   for (const family of [...LOG_TABLES, ...OTHER_TABLES]) {
     const members = tableFacts.filter(([name]) => name.replace(/_\d+$/, '') === family);

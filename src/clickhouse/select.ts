@@ -3,7 +3,7 @@ import { isLogTable, LOG_TABLES, NODE_ID, type Node } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import { identifier, literal } from './sql.js';
 
-/** A read of one system table on one node. In `rest`, a column goes by its name with `_` in front. */
+/** A read of one system table on one node. In `rest`, a column goes by its name with `r_` in front. */
 export interface Select<Row> {
   table: string;
   columns: Columns<Row>;
@@ -12,7 +12,8 @@ export interface Select<Row> {
   rest?: string | undefined;
 }
 
-export const aliasOf = (name: string): string => `_${name}`;
+/** An alias hides a column of the same name, and virtual columns such as _table start with an underscore. */
+export const aliasOf = (name: string): string => `r_${name}`;
 
 /** Through merge(), so that rows left in query_log_N by an upgrade are read as part of query_log. */
 function patternOf(node: Node, table: string): string {

@@ -122,8 +122,8 @@ export class Server {
     for (let attempt = 1, sinceNews = 0; ; attempt++, sinceNews++) {
       try {
         for (const pulse of (await this.connection.allFromNodes(PULSE.sql, PULSE.width)).map(readPulse)) {
-          if (!pulses.has(pulse.id)) sinceNews = 0;
-          pulses.set(pulse.id, pulse);
+          if (!pulses.has(pulse.facts.id)) sinceNews = 0;
+          pulses.set(pulse.facts.id, pulse);
         }
       } catch (error) {
         // A balancer may keep sending some requests to a node that is down.
@@ -144,14 +144,14 @@ export class Server {
   }
 
   private async layoutOf(pulse: Pulse, nodes: number): Promise<Layout> {
-    const known = this.layouts.get(pulse.id);
+    const known = this.layouts.get(pulse.facts.id);
     // A grant on a table that was already visible changes nothing in the pulse.
     const awaitsGrant = pulse.tableFacts.some(([name]) => !known?.layout.has(name));
     const maxAge = awaitsGrant ? 12 * this.config.poll_interval : LAYOUT_MAX_AGE_MS;
     if (known?.of === pulse.layout && Date.now() - known.at < maxAge) return known.layout;
-    const layout = readLayout(await this.answerOf(pulse.id, COLUMNS.sql, COLUMNS.width, nodes));
+    const layout = readLayout(await this.answerOf(pulse.facts.id, COLUMNS.sql, COLUMNS.width, nodes));
     for (const [id, { at }] of this.layouts) if (Date.now() - at > LAYOUT_MAX_AGE_MS) this.layouts.delete(id);
-    this.layouts.set(pulse.id, { of: pulse.layout, at: Date.now(), layout });
+    this.layouts.set(pulse.facts.id, { of: pulse.layout, at: Date.now(), layout });
     return layout;
   }
 }

@@ -90,7 +90,7 @@ async function cgroupCpuUs(server: Server, node: Node, mark: TotalMark): Promise
     table: 'asynchronous_metric_log',
     columns: { second: number('toUnixTimestamp(event_time)'), cores: number('sum(value)') },
     where: `metric IN ('CGroupUserTime', 'CGroupSystemTime') AND ${between(Math.max(mark.cgroupTo - MAX_SAMPLE_GAP_SECONDS, Math.floor(node.now()) - 86_400))}`,
-    rest: 'GROUP BY _second',
+    rest: 'GROUP BY r_second',
   });
   if (!samples.some(({ cores }) => cores > 0)) return undefined;
   samples.sort((a, b) => a.second - b.second);

@@ -92,12 +92,12 @@ export async function readGauges(
     ...labels.map((label, i) => [`label${i}`, text(by[label]!)]),
     ...gauges.map(([, , sql], i) => [`value${i}`, number(sql)]),
   ]);
-  const groups = labels.map((_, i) => `_label${i}`).join(', ');
+  const groups = labels.map((_, i) => `r_label${i}`).join(', ');
   const rows = await server.ask(node, {
     table,
     columns,
     where,
-    rest: groups && `GROUP BY ${groups} ORDER BY _value0 DESC, ${groups} LIMIT ${limit}`,
+    rest: groups && `GROUP BY ${groups} ORDER BY r_value0 DESC, ${groups} LIMIT ${limit}`,
   });
   const attributesOf = (row: (typeof rows)[number]) =>
     Object.fromEntries(labels.map((label, i) => [label, row[`label${i}`] || undefined]));

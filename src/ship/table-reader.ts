@@ -79,7 +79,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
         stamps: number(`sumIf(toInt64(${this.table.micros}), ${wanted})`),
       },
       where,
-      rest: `GROUP BY _second ORDER BY _second LIMIT ${limit}`,
+      rest: `GROUP BY r_second ORDER BY r_second LIMIT ${limit}`,
     });
     // The first sees every second. The costlier conditions go in WHERE, where the server reads their columns lazily.
     const [cheapest, ...others] = this.conditions;
@@ -106,7 +106,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
         checksum: number(`sum(${this.key} % ${CHECKSUM_MODULUS}) % ${CHECKSUM_MODULUS}`),
       },
       where: this.wanted(range),
-      rest: 'GROUP BY _minute',
+      rest: 'GROUP BY r_minute',
     });
     return new Map(minutes.sort((a, b) => a.minute - b.minute).map(({ minute, ...found }) => [minute, found]));
   }
@@ -115,7 +115,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     return readingAhead(this.readPages(range));
   }
 
-  private async *readPages(range: Range): AsyncGenerator<(Row & Stamped)[]> {
+  rowsOf(range: Range): Select<Row & Stamped> {
     const { table, node, settings } = this;
     const stamp: Columns<Stamped> = {
       second: number(SECOND),
@@ -125,13 +125,17 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     };
     const columns = { ...stamp, ...table.columns(hasColumn(node, table.name), settings) } as Columns<Row & Stamped>;
     // One second may hold any number of rows, which the server should not have to keep in memory to sort.
-    const rest = range.from < range.to ? 'ORDER BY _second, _micros' : '';
+    const rest = range.from < range.to ? 'ORDER BY r_second, r_micros' : '';
+    return { table: table.name, columns, where: this.wanted(range), rest };
+  }
+
+  private async *readPages(range: Range): AsyncGenerator<(Row & Stamped)[]> {
     let page: (Row & Stamped)[] = [];
     let bytes = 0;
-    for await (const chunk of this.server.read(node, { table: table.name, columns, where: this.wanted(range), rest })) {
+    for await (const chunk of this.server.read(this.node, this.rowsOf(range))) {
       bytes += chunk.bytes;
       for (const row of chunk.rows) {
-        if (page.push(row) < settings.config.batch_size && bytes < MAX_PAGE_BYTES) continue;
+        if (page.push(row) < this.settings.config.batch_size && bytes < MAX_PAGE_BYTES) continue;
         yield page;
         page = [];
         bytes = 0;

@@ -26,6 +26,8 @@ const QUERY_IN_SCOPE =
 const STACK_TRACE = /(?:, Stack trace \([^)]*\):)?\s*\n\n(?:\d+\. [^\n]*(?:\n|$))+[^]*$/;
 const STACK_FRAME = /^\d+\. [^'\n]* @ 0x[0-9a-f]+(?: in \S+)?$/gm;
 const USER_WRITTEN = /(Code: 395\. DB::Exception: )[^]*?(?=: while executing '|: In scope |\. \(FUNCTION_THROW_IF|$)/g;
+/** The step of a query plan that failed. It nests quotes, and all that is useful in it is the function's name. */
+const FAILED_ACTION = /while executing 'FUNCTION (\w+)\([^]*? : \d+'/g;
 const SQL_STATEMENT =
   /\b(?:SELECT|INSERT INTO|ALTER TABLE|CREATE \w+|DELETE (?:FROM|WHERE)|UPDATE \S+ (?:=|SET))\s[^]*$/;
 
@@ -37,29 +39,38 @@ const TOKEN = new RegExp(`(${SERVER_TEXT})|(${QUOTED})|(\`[^\`\\n]*\`)|${WORD}(?
 const WORDS = new RegExp(WORD, 'gu');
 
 const TYPE_NAME =
-  /^(?:(?:U?Int|Float|Decimal|Enum|IPv|DateTime|Date)\d*|FixedString|LowCardinality|UUID|Bool|Map|JSON|\w+(?:Transform|InputFormat|Source|Sink))$/;
+  /^(?:(?:U?Int|Float|Decimal|Enum|IPv|DateTime|Date)\d*|FixedString|to[A-Z]\w+Or(?:Zero|Null)|LowCardinality|UUID|Bool|Map|JSON|\w+(?:Transform|InputFormat|Source|Sink))$/;
 const BEFORE_A_NAME =
   /\b(?:table|database|column|columns:|function|identifier|setting|part|dictionary|view|cluster|engine|mutation|ON) $/i;
 
 const wordsOf = (text: string | undefined) => new Set(text?.match(WORDS));
 
 interface Vocabulary {
-  /** Of the template, and of the query outside its literals. */
+  query: string;
+  /** Of the query, outside its literals. */
+  names: Set<string>;
+  /** Those, and the template's. */
   vouched: Set<string>;
   /** Inside the query's literals and comments. */
   secret: Set<string>;
 }
 
 function vocabularyOf({ query = '', parsed, template }: MessageContext): Vocabulary {
-  const vouched = wordsOf(`${maskSql(query, parsed)} ${template ?? ''}`);
+  const names = wordsOf(maskSql(query, parsed));
+  const vouched = new Set([...names, ...wordsOf(template)]);
   let unescaped = '';
   replaceTokens(query, (_kind, token) => ((unescaped += ` ${token.replace(/\\./g, ' ')}`), ''));
-  return { vouched, secret: new Set([...wordsOf(query + unescaped)].filter((word) => !vouched.has(word))) };
+  return {
+    query,
+    names,
+    vouched,
+    secret: new Set([...wordsOf(query + unescaped)].filter((word) => !vouched.has(word))),
+  };
 }
 
 function maskProse(
   text: string,
-  { vouched, secret }: Vocabulary,
+  { query, names, vouched, secret }: Vocabulary,
   rules: { strict: boolean; numbers: boolean },
 ): string {
   const masked = text.replace(
@@ -69,14 +80,19 @@ function maskProse(
       const words = token.match(WORDS) ?? [];
       const named = backticked !== undefined || BEFORE_A_NAME.test(text.slice(Math.max(0, at - 12), at));
       // Older servers put a name in single quotes.
-      if (quoted) return named && /^'[\w.]+'$/.test(token) && words.every((word) => vouched.has(word)) ? token : '?';
+      if (quoted)
+        return /^'[\w.]+'$/.test(token) && !query.includes(token) && words.every((word) => names.has(word))
+          ? token
+          : '?';
       if (/^\d/.test(token)) return rules.numbers ? '?' : token;
       const stays = (word: string) =>
         vouched.has(word) ||
         (!secret.has(word) &&
           (!rules.strict || named || MESSAGE_WORDS.has(word.toLowerCase()) || TYPE_NAME.test(word)));
-      // A common word stays even if a literal also holds it, or `'the table'` would blank half the message.
-      return words.every(stays) || (MESSAGE_WORDS.has(token.toLowerCase()) && token.length < 4) ? token : '?';
+      // A short common word in running text stays even if a literal also holds it, or `'it is'` would riddle the message.
+      const filler =
+        token.length < 4 && MESSAGE_WORDS.has(token) && text[at - 1] === ' ' && text[at + token.length] === ' ';
+      return filler || words.every(stays) ? token : '?';
     },
   );
   return masked.replace(/\?(?:[ /@:.-]*\?)+/g, '?');
@@ -100,7 +116,11 @@ export function maskException(exception: string, context: MessageContext = {}): 
   const strict = EXCEPTION_START.test(text) || context.template !== undefined;
   return [
     maskProse(text.slice(0, start), vocabulary, { strict: false, numbers: true }),
-    maskProse(text.slice(start).replace(USER_WRITTEN, '$1?'), vocabulary, { strict, numbers: true }),
+    maskProse(
+      text.slice(start).replace(USER_WRITTEN, '$1?').replace(FAILED_ACTION, 'while executing function $1'),
+      vocabulary,
+      { strict, numbers: true },
+    ),
     query === undefined || context.withoutQuery
       ? ''
       : `${quotedQuery?.[1] ?? ''} (in query: ${maskSql(query, parsed)})`,
@@ -118,6 +138,8 @@ export function maskLogLine(message: string, context: MessageContext = {}): stri
       : line[2]!.replace(/^ \(query \d+, line \d+\)/, '');
     return `${line[1]} ${context.withoutQuery ? '?' : maskSql(statement, context.parsed ?? false)}${line[3] ?? ''}`;
   }
+  // The URL of an HTTP request holds its parameters, and may hold the whole query.
+  if (message.startsWith('Request URI: ')) return message.replace(/\?[^]*/, '?');
   if (EXCEPTION_START.test(message)) return maskException(message, context);
   const statementAt = message.search(SQL_STATEMENT);
   const prose = statementAt < 0 ? message : message.slice(0, statementAt);

@@ -1,8 +1,9 @@
 import { replaceTokens } from './sql-tokens.js';
 
 const FORMAT_NAME = String.raw`(?:CSV|TSV|TSKV|Tab|JSON|NDJSON|Values|Line|Raw|Row|Custom|Template|Regexp|Native|Form\b|One\b)\w*`;
-const INSERT_DATA = /\b(INTO\b[^]*?(?:\bVALUES\b(?!\s*\(\s*\?\s*,\s*\()|\bFORMAT\s+(?!FROM\b|AS\b)\w+))\s*[^\s;][^]*/i;
-const ANY_DATA = new RegExp(String.raw`\b(VALUES\b|FORMAT\s+${FORMAT_NAME})\s*[^\s;][^]*`, 'i');
+/** Rows in these formats have no quotes to go by. */
+const INLINE_DATA = new RegExp(String.raw`\b(FORMAT\s+${FORMAT_NAME}\b)\s*[^\s;][^]*`, 'i');
+const VALUES_DATA = /\b(VALUES)\s*\([^]*/i;
 const WORD_CHARACTER = /[\p{L}\p{N}_]/u;
 
 /** A quote that is left open or runs into a word was not escaped, so from there on inside and outside are swapped. */
@@ -28,7 +29,8 @@ function maskUnparsed(sql: string): string {
   const joined = stray ? `${maskUnparsed(sql.slice(0, firstString))} ?` : masked;
   return joined
     .replace(/[\w.+?-]+@[\w.?-]+|[\w?]+(?:-[\w?]+){2,}/g, '?')
-    .replace(ANY_DATA, '$1 ?')
+    .replace(INLINE_DATA, '$1 ?')
+    .replace(VALUES_DATA, '$1 ?')
     .trim();
 }
 
@@ -36,5 +38,5 @@ function maskUnparsed(sql: string): string {
 export function maskSql(sql: string, parsed = true): string {
   if (!parsed) return maskUnparsed(sql);
   const masked = maskTokens(sql).trim();
-  return /^INSERT\b/i.test(masked) ? masked.replace(INSERT_DATA, '$1 ?') : masked;
+  return /^INSERT\b/i.test(masked) ? masked.replace(INLINE_DATA, '$1 ?') : masked;
 }

@@ -30,5 +30,6 @@ export const MESSAGE_WORDS: ReadonlySet<string> = new Set(
   this threads throwing time timed timeout to token too total trace tried tries truncate try tuple two type types
   unable unavailable under unexpected union unknown unretryable unsupported until untracked update uri use used user
   using valid value values version view violated wait waiting was were when where which while will window with within
-  without would write writing wrong you zero zookeeper always col comment official build kib mib gib tib`.split(/\s+/),
+  without would write writing wrong you zero zookeeper aren't can't false functions happens isn't least manually print provided satisfied
+  sequence true always col comment official build kib mib gib tib`.split(/\s+/),
 );

@@ -40,7 +40,7 @@ export class Database {
   private readonly firstDataVersion: unknown;
 
   static existsIn(directory: string): boolean {
-    return existsSync(join(directory, FILE));
+    return Boolean(statSync(join(directory, FILE), { throwIfNoEntry: false })?.size);
   }
 
   /** With no directory, the state lives in memory and ends with the process. */

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { StateError } from '../errors.js';
 import { Database, tryLock, type Lock } from './database.js';
@@ -55,6 +56,7 @@ export class State {
   }
 
   static isOwned(directory: string): boolean {
+    if (!existsSync(directory)) return false;
     const lock = tryLock(directory, 0);
     lock?.release();
     return !lock;

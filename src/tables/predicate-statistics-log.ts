@@ -43,7 +43,7 @@ export const predicateStatisticsLog: LogTable<PredicateRow> = {
     if (causedByChtail(row, context) || context.owner?.dropped) return {};
     const filtered = row.expression !== '';
     const indexed = row.indexNames.length > 0;
-    const filter = filtered ? queryText(filterOf(row.expression), true, config) : undefined;
+    const filter = filtered ? queryText(filterOf(row.expression), true, config)?.replace(/\?_\w+/g, '?') : undefined;
     const granules = row.granules[0];
     return {
       log: {

@@ -1,4 +1,5 @@
 import { number, text, type RowOf } from '../clickhouse/columns.js';
+import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import { TEXT_LOG_LEVELS } from '../config/schema.js';
 import { textLogSeverity } from '../signals/severity.js';
@@ -27,13 +28,26 @@ export function droppedByServer({ logger, message }: TextRow): number {
   return ignored ? Number(ignored) : Number(/^Queue is full for system log|^Failed to flush system log/.test(message));
 }
 
+/** At debug and trace, the server logs a request's arrival and login before it has a query id. */
+function isOwnRequest({ queryId, logger, message }: TextRow, ownUsers: readonly string[]): boolean {
+  if (queryId !== '' || !/Session|Handler/.test(logger)) return false;
+  const user = /^Authenticating user '(.*)' from |parent context user: (.*)$/.exec(message)?.slice(1).join('');
+  // Other clients log in as `default` too.
+  if (user !== undefined) return user !== 'default' && ownUsers.includes(user);
+  return (
+    isOwnQueryId(/^Request URI: .*query_id=([\w-]+)/.exec(message)?.[1] ?? '') ||
+    /^HTTP Request for .* User-Agent: chtail\//.test(message)
+  );
+}
+
 export const textLog: LogTable<TextRow> = {
   name: 'text_log',
   micros: MICROS,
   identity: 'thread_id, query_id, toInt8(level), toString(logger_name), message',
   filters: ({ config }) => [`toInt8(level) <= ${TEXT_LOG_LEVELS.indexOf(config.text_log.level) + 1}`],
   columns,
-  records(row, context, { config }) {
+  records(row, context, { config, ownUsers }) {
+    if (isOwnRequest(row, ownUsers)) return {};
     if (causedByChtail(row, context) || config.text_log.exclude_loggers.includes(row.logger)) return {};
     const { text: query, parsed } = context.owner ?? {};
     return {

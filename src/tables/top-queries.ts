@@ -55,7 +55,7 @@ export function topShapes(
       per === 'minute' ? 'intDiv(toUnixTimestamp(event_time), 60) * 60' : `materialize(${from})`,
     ),
     where: `${between(from, to)} AND (${wanted.join(' OR ')})`,
-    rest: `GROUP BY _start, normalized_query_hash ORDER BY _start, _cpuUs DESC, _durationMs DESC, _hash LIMIT ${settings.config.metrics.top_queries} BY _start`,
+    rest: `GROUP BY r_start, normalized_query_hash ORDER BY r_start, r_cpuUs DESC, r_durationMs DESC, r_hash LIMIT ${settings.config.metrics.top_queries} BY r_start`,
   };
 }
 

@@ -32,7 +32,7 @@ const DEFAULT_USERS: Record<string, UserOptions> = {
   [READER.username]: {
     password: READER.password,
     settings: { readonly: 1, skip_unavailable_shards: 1 },
-    grants: ['GRANT SELECT ON system.*', 'GRANT READ ON REMOTE'],
+    grants: ['GRANT SELECT ON system.*', 'GRANT SHOW TABLES, SHOW DICTIONARIES ON *.*', 'GRANT READ ON REMOTE'],
   },
 };
 

@@ -124,6 +124,12 @@ export class ClickHouse {
     await this.quietly('SYSTEM FLUSH LOGS');
   }
 
+  async emptyLogs(): Promise<void> {
+    await this.flush();
+    const tables = await this.rows("SELECT name FROM system.tables WHERE database = 'system' AND engine = 'MergeTree'");
+    for (const { name } of tables) await this.quietly(`TRUNCATE TABLE system.${name}`);
+  }
+
   /** CPU seconds that the server's process has used. Linux only. */
   cpuSeconds(): number {
     return processCpuSeconds(this.pid);

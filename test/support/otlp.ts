@@ -46,7 +46,7 @@ export const encodeMessage = (type: string, value: object) => Buffer.from(root.l
 
 export function decodeProtobuf(signal: string, body: Uint8Array): any {
   const type = root.lookupType(signal);
-  return type.toObject(type.decode(body), { longs: String, defaults: true });
+  return type.toObject(type.decode(Buffer.from(body)), { longs: String, defaults: true });
 }
 
 const hex = (id: any) => (typeof id === 'string' ? id : Buffer.from(id ?? []).toString('hex'));

@@ -13,11 +13,18 @@ export interface Planting {
 /** Microseconds since the epoch, on a whole second. */
 export const secondsAgo = (seconds: number) => (Math.floor(Date.now() / 1000) - seconds) * 1e6;
 
-async function plant(server: ClickHouse, table: string, { at, rows = 1, set }: Planting, defaults: Record<string, string | number>) {
+async function plant(
+  server: ClickHouse,
+  table: string,
+  { at, rows = 1, set }: Planting,
+  defaults: Record<string, string | number>,
+) {
   const columns = { event_date: 'toDate(t)', event_time: 'toDateTime(t)', ...defaults, ...set };
   await server.quietly(
     `INSERT INTO system.${table} (${Object.keys(columns).join(', ')}) WITH fromUnixTimestamp64Micro(toInt64(${at})) AS t
-     SELECT ${Object.values(columns).map((sql, i) => `${sql} AS c${i}`).join(', ')} FROM numbers(${rows})`,
+     SELECT ${Object.values(columns)
+       .map((sql, i) => `${sql} AS c${i}`)
+       .join(', ')} FROM numbers(${rows})`,
   );
 }
 

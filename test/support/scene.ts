@@ -23,13 +23,7 @@ export async function ownServers(...nodes: Partial<ServerOptions>[]): Promise<Cl
   return servers;
 }
 
-export async function emptyLogs(...servers: ClickHouse[]): Promise<void> {
-  for (const server of servers) {
-    await server.flush();
-    const tables = await server.rows("SELECT name FROM system.tables WHERE database = 'system' AND engine = 'MergeTree'");
-    for (const { name } of tables) await server.quietly(`TRUNCATE TABLE system.${name}`);
-  }
-}
+export const emptyLogs = (...servers: ClickHouse[]) => Promise.all(servers.map((server) => server.emptyLogs()));
 
 export async function newReceiver(...options: Parameters<typeof Receiver.start>): Promise<Receiver> {
   const receiver = await Receiver.start(...options);

@@ -82,7 +82,8 @@ export function classifyHttp(response: Response, exchange: Exchange): Outcome {
   if (status === 429) {
     // Loki's rate limit can never pass a request larger than its burst, which is no smaller than the rate.
     const bytesPerSecond = Number(/limit: (\d+) bytes\/sec/.exec(text)?.[1]);
-    if (exchange.requestBytes > bytesPerSecond && exchange.records > 1) return { kind: 'too_large', message };
+    const counted = Number(/totaling '(\d+)' bytes/.exec(text)?.[1] ?? exchange.requestBytes);
+    if (counted > bytesPerSecond && exchange.records > 1) return { kind: 'too_large', message };
   }
   if (status === 408 || status === 429 || status >= 500) {
     return { kind: 'retry', message, retryAfterMs: retryAfterMs(headers['retry-after']) };

@@ -1,0 +1,88 @@
+import { beforeAll, expect, test } from 'vitest';
+import { scene, sharedServers } from '../support/scene.js';
+
+const servers = sharedServers({ textLogLevel: 'trace' });
+
+// Each literal holds `zq` or 7654321, which nothing else does.
+const STATEMENTS = [
+  "SELECT id FROM people WHERE mail = 'zq1@example.com' AND id = 7654321 /* zq2 */ SETTINGS predicate_statistics_sample_rate = 1, log_comment = 'zq3'",
+  "SELECT nickname FROM people WHERE mail = 'zq4'",
+  "SELECT toUInt8('zq5''s')",
+  "SELECT throwIf(1, 'zq6 is the zq7')",
+  "SELEC 'zq8', 7654321 FROM people",
+  "SELECT * FROM people WHERE mail = 'O'Zq9 zq10'",
+  "SELECT * FROM people WHERE mail = 'zq11",
+  'SELECT $$zq12$$ + 1',
+  "SELECT * FROM file('zq13/zq14.csv')",
+  "SELECT toDate(concat('z', 'q15', 'long enough'))",
+  "SELECT CAST('zq16' AS Enum8('a' = 1))",
+  "SELECT match('a', '(zq17')",
+  "SELECT toDateTime(0, 'zq18/zq19')",
+  'INSERT INTO people FORMAT CSV\nzq20,zq21',
+  'INSERT INTO people FORMAT JSONEachRow {"id": "zq22"}',
+  "INSERT INTO people VALUES (7654321, 'zq23'), (zq24",
+  'INSRT INTO people FORMAT CSV\n7654321,zq25',
+  'SELECT {pin:UInt8}',
+  "ALTER TABLE people UPDATE mail = toString(throwIf(id != 7654321, 'zq27')) WHERE 1 SETTINGS mutations_sync = 1",
+];
+
+beforeAll(async () => {
+  const [server] = servers;
+  await server.quietly(
+    "CREATE TABLE people ENGINE = MergeTree ORDER BY id AS SELECT number AS id, 'x' AS mail FROM numbers(10) UNION ALL SELECT 7654320 + 1, 'y'",
+  );
+  for (const [i, sql] of STATEMENTS.entries())
+    await server.sql(sql, { params: { query_id: `s${i}`, param_pin: 'zq26' } }).catch(() => {});
+  await server.quietly('KILL MUTATION WHERE 1');
+  await server.flush();
+});
+
+async function ship(query_text?: string) {
+  const { agent, receiver } = await scene(servers[0].url, { query_text, text_log: { level: 'trace' } });
+  agent.config.log_level = 'debug';
+  const { stderr } = await agent.once();
+  const texts = [...receiver.spans, ...receiver.logs].flatMap((record: any) => [
+    record.body,
+    record.statusMessage,
+    ...Object.values(record.attributes),
+  ]);
+  const leaks = [...texts, stderr].filter((text) => typeof text === 'string' && /zq|\b7654321/i.test(text));
+  return { receiver, leaks };
+}
+
+test('by default no literal leaves, and names and errors stay readable', async () => {
+  const { receiver, leaks } = await ship();
+  expect(leaks).toEqual([]);
+  expect(receiver.ids('spans', 's')).toHaveLength(STATEMENTS.length);
+  expect(receiver.querySpan('s1').statusMessage).toContain(
+    'Unknown expression identifier `nickname` in scope SELECT nickname FROM people WHERE mail = ?. (UNKNOWN_IDENTIFIER)',
+  );
+  expect(receiver.querySpan('s4').attributes).toMatchObject({
+    'db.query.text': 'SELEC ?, ? FROM people',
+    'error.type': 'SYNTAX_ERROR',
+  });
+  expect(
+    receiver.logs
+      .filter(({ event }) => event === 'clickhouse.predicate')
+      .map(({ body }) => body)
+      .join(),
+  ).toMatch(/mail, \?/);
+});
+
+test('`none` also drops the statements', async () => {
+  const { receiver, leaks } = await ship('none');
+  expect(leaks).toEqual([]);
+  expect(receiver.spans.filter(({ attributes }) => 'db.query.text' in attributes)).toEqual([]);
+  expect(receiver.logs.filter(({ body }) => /FROM people/.test(body))).toEqual([]);
+  expect(
+    receiver.logs.find(
+      ({ event, attributes }) => event === 'clickhouse.query' && attributes['clickhouse.query_id'] === 's0',
+    )!.body,
+  ).toBe('SELECT default.people');
+});
+
+test('`raw` sends the text as it is', async () => {
+  const { receiver } = await ship('raw');
+  expect(receiver.querySpan('s1').attributes['db.query.text']).toBe(STATEMENTS[1]);
+  expect(receiver.querySpan('s3').statusMessage).toContain('zq6 is the zq7');
+});

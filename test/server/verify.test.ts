@@ -1,0 +1,96 @@
+import { beforeEach, expect, test } from 'vitest';
+import { plantLines, plantQueries, secondsAgo } from '../support/plant.js';
+import { emptyLogs, scene, sharedServers } from '../support/scene.js';
+import { eventually } from '../support/wait.js';
+
+const servers = sharedServers({});
+beforeEach(() => emptyLogs(servers[0]));
+
+test('rows later than the window are missing, by the minute, until repaired beside the running agent', async () => {
+  const [server] = servers;
+  const { agent, receiver } = await scene(server.url, { late_window: '1m', query_log: { exclude_users: ['bob'] } });
+  const minute = Math.floor(secondsAgo(1800) / 60e6) * 60e6;
+  await plantQueries(server, 'before-first-run', { at: secondsAgo(7200) });
+  await plantQueries(server, 'q-on-time', { at: minute + 5e6, rows: 2 });
+  await plantQueries(server, 'q-recent', { at: secondsAgo(5) });
+  const running = agent.start('run');
+  await eventually(async () => receiver.logs.length === 3 && (await agent.json('verify')).delivered === 3);
+  await plantQueries(server, 'q-late', { at: minute + 9e6, rows: 3 });
+  await plantQueries(server, 'filtered', { at: minute + 90e6, set: { initial_user: "'bob'" } });
+
+  const report = await agent.json('verify');
+  expect(report).toMatchObject({ code: 1, expected: 6, delivered: 3, missing: 3, filtered: 1 });
+  expect(report.streams.flatMap(({ minutes }) => minutes)).toMatchObject([
+    { minute: new Date(minute / 1000).toISOString(), missing: 3 },
+  ]);
+  expect((await agent.exec('verify')).stdout).toContain(
+    `${new Date(minute / 1000).toISOString().slice(0, 16)}Z  3 missing of 5`,
+  );
+  expect(await agent.json('verify', '--since', '10m')).toMatchObject({ code: 0, expected: 1 });
+
+  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 0, delivered: 6, missing: 0, repaired: 5 });
+  expect(receiver.ids('spans', 'q-late')).toHaveLength(3);
+  expect((await running.stop()).code).toBe(0);
+  expect(await agent.json('verify')).toMatchObject({ code: 0, expected: 6, delivered: 6 });
+});
+
+test('with the agent stopped, recent rows are pending and old ones missing; a repair is not repeated by the agent', async () => {
+  const [server] = servers;
+  const { agent, receiver } = await scene(server.url);
+  await plantQueries(server, 'q-sent', { at: secondsAgo(3000) });
+  await agent.once();
+  await plantQueries(server, 'q-overdue', { at: secondsAgo(2000) });
+  await plantQueries(server, 'q-recent', { at: secondsAgo(5) });
+  expect(await agent.json('verify')).toMatchObject({ code: 1, delivered: 1, missing: 1, pending: 1 });
+  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 0, delivered: 2, pending: 1 });
+  await agent.once();
+  expect(receiver.ids('spans', 'q-')).toEqual(['q-overdue0', 'q-recent0', 'q-sent0']);
+});
+
+test('editing a filter sends nothing old and makes nothing look undelivered', async () => {
+  const [server] = servers;
+  const { agent, receiver } = await scene(server.url, {
+    query_log: { exclude_users: ['alice'] },
+    text_log: { level: 'error' },
+  });
+  const plantBoth = async (prefix: string, at: string | number, rows: number) => {
+    await plantQueries(server, prefix, { at, rows });
+    await plantLines(server, prefix, { at, rows });
+  };
+  await plantBoth('old', `${secondsAgo(3000)} + number * 100e6`, 30);
+  await agent.once();
+  Object.assign(agent.config.sources[0], { query_log: {}, text_log: { level: 'warning' } });
+  expect(await agent.json('verify')).toMatchObject({ code: 0, expected: 0, filtered: 30 });
+  await plantBoth('new', secondsAgo(-1), 1);
+  await agent.once();
+  expect(receiver.logs.map(({ body, attributes }) => attributes['clickhouse.query_id'] ?? body)).toEqual([
+    'new0',
+    'new0',
+  ]);
+  expect(await agent.json('verify')).toMatchObject({ code: 0, missing: 0, pending: 0, filtered: 30 });
+});
+
+test('replay sends a range again, shows its zone and progress, and moves no cursor', async () => {
+  const [server] = servers;
+  const { agent, receiver } = await scene(server.url);
+  const start = secondsAgo(30 * 3600);
+  await plantQueries(server, 'q', { at: `${start} + number * 60e6`, rows: 10 });
+  await plantQueries(server, 'recent', { at: secondsAgo(5) });
+  agent.env = { TZ: 'Asia/Tokyo' };
+  const inTokyo = (us: number) => new Date(us / 1000 + 9 * 3_600_000).toISOString().slice(0, 19).replace('T', ' ');
+  const { code, stderr } = await agent.exec(
+    'replay',
+    '--since',
+    inTokyo(start + 120e6),
+    '--until',
+    inTokyo(start + 300e6),
+  );
+  expect(code).toBe(0);
+  expect(stderr).toMatch(/Asia\/Tokyo[^]*\[#+\] 100% 3\/3 rows\nSent 3 rows/);
+  expect(receiver.ids('spans', '')).toEqual(['q2', 'q3', 'q4']);
+
+  await agent.exec('replay', '--since', '2h');
+  await agent.once();
+  const [replayed, shipped] = receiver.spans.slice(3);
+  expect(shipped).toEqual(replayed);
+});

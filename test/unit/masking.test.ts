@@ -1,0 +1,125 @@
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { logCommentTags, parseTraceparent, sqlCommentTags } from '../../src/signals/caller.js';
+import { maskException, maskLogLine } from '../../src/signals/mask-message.js';
+import { maskSql } from '../../src/signals/mask-sql.js';
+
+describe('SQL', () => {
+  test.each([
+    [
+      "SELECT a1, `b 2`, \"c'3\" FROM db2.t_3 WHERE x = 'it''s' AND y = 'a\\'b'",
+      'SELECT a1, `b 2`, "c\'3" FROM db2.t_3 WHERE x = ? AND y = ?',
+    ],
+    ['SELECT 1.5e-7, 0xFF, 0b11, 1_000, -3, true', 'SELECT ?, ?, ?, ?, -?, ?'],
+    ["SELECT x'DEAD', $$a'b$$, $t$ $$ $t$, ‘curly’", 'SELECT ?, ?, ?, ?'],
+    ['SELECT/* a /* nested */ b */1 -- c\n# d\n// e', 'SELECT ?'],
+    ['SELECT {id:UInt64}, größe2 FROM t', 'SELECT {id:UInt64}, größe2 FROM t'],
+    ["SELECT 'cut in the mid", 'SELECT ?'],
+    ['INSERT INTO t FORMAT CSV\nann,secret', 'INSERT INTO t FORMAT CSV ?'],
+    ['INSERT INTO t FORMAT JSONEachRow\n', 'INSERT INTO t FORMAT JSONEachRow'],
+    ["INSERT INTO t (format, values) VALUES (1, 'a')", 'INSERT INTO t (format, values) VALUES (?, ?)'],
+  ])('%s', (sql, masked) => expect(maskSql(sql)).toBe(masked));
+
+  test.each([
+    ["SELEC name FROM users WHERE pin = 1234 AND a = 'b'", 'SELEC name FROM users WHERE pin = ? AND a = ?'],
+    ["SELECT * FROM t WHERE name = 'O'Brien the secret'", 'SELECT * FROM t WHERE name = ?'],
+    ["SELECT * FROM t WHERE a = 'open AND b = 'secret'", 'SELECT * FROM t WHERE a = ?'],
+    ['SELECT * FROM t WHERE mail = ann@example.com AND a = "secret"', 'SELECT * FROM t WHERE mail = ? AND a = ?'],
+    ['INSRT INTO t VALUES (secret)', 'INSRT INTO t VALUES ?'],
+    ['INSRT INTO t FORMAT TSV\nsecret', 'INSRT INTO t FORMAT TSV ?'],
+  ])('that did not parse: %s', (sql, masked) => expect(maskSql(sql, false)).toBe(masked));
+
+  test('no string survives, whatever it holds and wherever the text is cut', () => {
+    const awkward = fc.string({
+      unit: fc.constantFrom("'", '\\', '"', '`', '$', '/*', '*/', '--', '\n', ' ', 'a', '1', 'é'),
+    });
+    fc.assert(
+      fc.property(awkward, awkward, fc.nat(120), fc.boolean(), (before, after, length, parsed) => {
+        const literal = `'${`${before} zqz ${after}`.replace(/['\\]/g, '\\$&')}'`;
+        const sql = `SELECT a FROM t WHERE b = ${literal} AND c IN (${literal})`;
+        expect(maskSql(sql.slice(0, length), parsed)).not.toContain('zq');
+        const exception = `Code: 6. DB::Exception: Cannot parse ${before} zqz ${after}: In scope ${sql}. (CANNOT_PARSE_TEXT)`;
+        expect(maskException(exception, { query: sql, parsed })).not.toContain('zq');
+      }),
+      { seed: 1, numRuns: 1000 },
+    );
+  });
+});
+
+describe('messages', () => {
+  test('an exception keeps its name, identifiers and measures', () => {
+    const query = "SELECT foo FROM shop.orders WHERE mail = 'ann@example.com' AND id = 77";
+    const text = `Code: 47. DB::Exception: Unknown expression identifier \`foo\` in scope ${query}. (UNKNOWN_IDENTIFIER) (version 26.7.2.1)`;
+    expect(maskException(text, { query })).toBe(
+      'Code: 47. DB::Exception: Unknown expression identifier `foo` in scope SELECT foo FROM shop.orders WHERE mail = ? AND id = ?. (UNKNOWN_IDENTIFIER) (version 26.7.2.1)',
+    );
+    const memory =
+      'Code: 241. DB::Exception: Query memory limit exceeded: would use 1.59 MiB, maximum: 976.56 KiB. (MEMORY_LIMIT_EXCEEDED)';
+    expect(maskException(memory)).toBe(memory);
+    const older = "Code: 47. DB::Exception: Missing columns: 'foo' 'bar'. (UNKNOWN_IDENTIFIER)";
+    expect(maskException(older, { query: 'SELECT foo, bar' })).toBe(older);
+  });
+
+  test('a word that nothing vouches for goes, even when the query is unknown', () => {
+    expect(maskException('Code: 400. DB::Exception: Cannot stat file /data/payroll.csv. (CANNOT_STAT)')).toBe(
+      'Code: 400. DB::Exception: Cannot stat file /data/?. (CANNOT_STAT)',
+    );
+    expect(
+      maskException("Code: 395. DB::Exception: wrong password: while executing 'FUNCTION throwIf(1, 'x') -> y : 3'."),
+    ).toBe('Code: 395. DB::Exception: ?: while executing function throwIf.');
+  });
+
+  test('with query_text: none the quoted statement goes too', () => {
+    const text =
+      'Code: 46. DB::Exception: Unknown function. In scope SELECT salary FROM staff. (UNKNOWN_FUNCTION) (from [::1]:1) (in query: SELECT salary FROM staff)';
+    expect(maskLogLine(text, { withoutQuery: true })).toBe(
+      'Code: 46. DB::Exception: Unknown function. In scope ?. (UNKNOWN_FUNCTION)',
+    );
+  });
+
+  test.each([
+    ['Merged 4 parts in 0.2 sec', {}, 'Merged 4 parts in 0.2 sec'],
+    [
+      "Key condition: (column 0 in [77, 77]), (column 1 in ['a', 'a'])",
+      { fromQuery: true },
+      'Key condition: (column ? in [?, ?]), (column ? in [?, ?])',
+    ],
+    ['Reading https://host/hunter2', { query: "SELECT * FROM url('https://host/hunter2')" }, 'Reading ?'],
+    ["(from [::1]:5) SELECT 'a' /* b */ (stage: Complete)", {}, '(from [::1]:5) SELECT ? (stage: Complete)'],
+    ['(from [::1]:5) (comment: a) secret) SELECT 1 (stage: Complete)', {}, '(from [::1]:5) ? (stage: Complete)'],
+    ['Executing query: ALTER TABLE t DELETE WHERE id = 77', {}, 'Executing query: ALTER TABLE t DELETE WHERE id = ?'],
+  ])('a log line: %s', (line, context, masked) => expect(maskLogLine(line, context)).toBe(masked));
+});
+
+describe("the caller's context", () => {
+  const ids = { traceId: 'ab'.repeat(16), spanId: 'cd'.repeat(8) };
+  const valid = `00-${ids.traceId}-${ids.spanId}-01`;
+
+  test('a traceparent is read only if it is well formed', () => {
+    expect(parseTraceparent(valid)).toEqual(ids);
+    expect(parseTraceparent(`01${valid.slice(2)}-more`)).toEqual(ids);
+    const malformed = [
+      `${valid}-more`,
+      `ff${valid.slice(2)}`,
+      valid.toUpperCase(),
+      valid.replaceAll('ab', '00'),
+      valid.replaceAll('cd', '00'),
+      valid.slice(1),
+      '',
+    ];
+    expect(malformed.map(parseTraceparent)).toEqual(malformed.map(() => undefined));
+  });
+
+  test('tags come from comments and not from strings', () => {
+    expect([...sqlCommentTags("SELECT '/*a=''b''*/' /*route='%2Fcart',it='o\\'k'*/ FORMAT JSON")]).toEqual([
+      ['route', '/cart'],
+      ['it', "o'k"],
+    ]);
+    expect([...sqlCommentTags("SELECT 'cut", "end' /*a='b'*/;")]).toEqual([['a', 'b']]);
+    expect([...logCommentTags('{"a": 1, "b": {"c": 2}, "d": "e"}')]).toEqual([
+      ['a', '1'],
+      ['d', 'e'],
+    ]);
+    expect(logCommentTags('{broken').size).toBe(0);
+  });
+});

@@ -1,0 +1,86 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { serialize } from '../../src/destinations/otlp/official.js';
+import { writeProtobuf } from '../../src/destinations/otlp/protobuf-writer.js';
+import { decodeProtobuf, flatten } from '../support/otlp.js';
+
+const hex = (bytes: number) =>
+  fc.uint8Array({ minLength: bytes, maxLength: bytes }).map((id) => Buffer.from(id).toString('hex'));
+const optional = <T>(arbitrary: fc.Arbitrary<T>) => fc.option(arbitrary, { nil: undefined });
+
+// Lengths on both sides of each point where a length prefix grows.
+const padded = fc
+  .tuple(fc.constantFrom('x', 'é', '😀'), fc.constantFrom(40, 120, 16_375), fc.nat(12))
+  .map(([unit, base, more]) => unit.repeat(base + more));
+const text = fc.oneof({ weight: 5, arbitrary: fc.string({ unit: 'grapheme' }) }, { weight: 1, arbitrary: padded });
+const number = fc.oneof(
+  fc.maxSafeInteger(),
+  fc.nat(300),
+  fc.double({ noNaN: true, noInteger: true, noDefaultInfinity: true }),
+);
+const value = fc.oneof(
+  text,
+  number,
+  fc.boolean(),
+  fc.array(text, { maxLength: 3 }),
+  fc.array(number, { maxLength: 40 }),
+);
+const group = (prefix: string) =>
+  fc.dictionary(
+    text.map((key) => prefix + key),
+    optional(value),
+    { maxKeys: 5, noNullPrototype: true },
+  );
+const attributes = fc.tuple(group('a.'), group('b.'));
+const time = fc.integer({ min: 0, max: 4e15 });
+const ids = { traceId: hex(16), spanId: hex(8) };
+
+const span = fc.record({
+  ...ids,
+  parentSpanId: optional(hex(8)),
+  remoteParent: optional(fc.boolean()),
+  name: text,
+  kind: fc.nat(4),
+  startUs: time,
+  endUs: time,
+  attributes,
+  error: optional(text),
+  links: optional(fc.array(fc.record(ids), { maxLength: 12 })),
+});
+
+const log = fc.record({
+  timeUs: time,
+  severity: fc.record({ number: fc.integer({ min: 1, max: 24 }), text: fc.constantFrom('INFO', 'FATAL') }),
+  eventName: text,
+  body: text,
+  attributes,
+  traceId: optional(hex(16)),
+  spanId: optional(hex(8)),
+});
+
+test.each([
+  ['traces', span],
+  ['logs', log],
+] as const)('the writer decodes equal to the official serialiser: %s', (signal, record) => {
+  fc.assert(
+    fc.property(group('r.'), fc.array<any>(record, { minLength: 1, maxLength: 4 }), (resource, records) => {
+      const batch = { signal, resource, records };
+      expect(decodeProtobuf(signal, writeProtobuf(batch))).toEqual(
+        decodeProtobuf(signal, serialize(batch, 'protobuf')),
+      );
+    }),
+    { seed: 7, numRuns: 300 },
+  );
+});
+
+test('a request past 2 MiB, where the outer lengths grow, is still whole', () => {
+  const records = Array.from({ length: 3000 }, (_, i) => ({
+    timeUs: 1_800_000_000_000_001 + i,
+    severity: { number: 9, text: 'INFO' },
+    eventName: 'e',
+    body: 'x'.repeat(1000),
+    attributes: [],
+  }));
+  const { logs } = flatten(decodeProtobuf('logs', writeProtobuf({ signal: 'logs', resource: { a: 'b' }, records })));
+  expect(logs.map(({ timeUs }) => timeUs)).toEqual(records.map(({ timeUs }) => timeUs));
+});

@@ -1,0 +1,195 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { chunksOf, groupBy } from '../../src/lists.js';
+import { State } from '../../src/state/state.js';
+import { isSumOf } from '../../src/tail/copies.js';
+import { Tailer } from '../../src/tail/tailer.js';
+import { CHECKSUM_MODULUS, minuteOf, type Fate, type Reader, type Stamped } from '../../src/tail/types.js';
+
+const START = 1_800_000_000;
+const LATE_WINDOW = 90;
+const KEY = { source: 's', destination: 'd', node: 'n', table: 't' };
+
+/** A table, a backend and a real ledger, with faults on request. */
+class World {
+  now = START;
+  table: Stamped[] = [];
+  received: string[] = [];
+  /** What was sent but not committed when the agent crashed: all that may be sent twice. */
+  inFlight: string[] = [];
+  events: string[] = [];
+  state = State.scratch();
+  tailer!: Tailer<Stamped>;
+
+  constructor(private readonly pageSize = 3) {
+    this.restart();
+  }
+
+  get ledger() {
+    return this.state.openStream(KEY, START - 600).ledger;
+  }
+
+  restart() {
+    const note = (name: string) => () => void this.events.push(name);
+    const events = { late: note('late'), vanished: note('vanished'), rewound: note('rewound') };
+    this.tailer = new Tailer(this.ledger, { lateWindowSeconds: LATE_WINDOW, rangeRows: 3 * this.pageSize }, events);
+  }
+
+  add(second: number, micros = 0, variant = 0) {
+    this.table.push({ second, micros, key: (second - START + 1e6) * 1e9 + micros * 1e6 + variant * 1e4, copy: 0 });
+  }
+
+  /** `fault` strikes at the page numbered `at`. `meanwhile` runs between the count and each read. */
+  async poll(recount: 'whole' | 'recent', fault = 'none', at = 0, meanwhile = () => {}) {
+    const { pageSize, table } = this;
+    let page = 0;
+    const strikes = (name: string) => fault === name && page === at;
+    const reader: Reader<Stamped> = {
+      now: () => this.now,
+      count: async (from, to = Infinity, limit) =>
+        [
+          ...groupBy(
+            table.filter(({ second }) => second >= from && second <= to),
+            ({ second }) => second,
+          ),
+        ]
+          .map(([second, rows]) => ({
+            second,
+            rows: rows.length,
+            stamps: rows.reduce((sum, { micros }) => sum + micros, 0),
+          }))
+          .sort((a, b) => a.second - b.second)
+          .slice(0, limit),
+      minutes: async () => new Map(),
+      async *pages({ from, to }) {
+        const rows = table.filter(({ second }) => second >= from && second <= to).map((row) => ({ ...row }));
+        for (const some of chunksOf(
+          rows.sort((a, b) => a.second - b.second),
+          pageSize,
+        )) {
+          if (strikes('read error')) throw new Error('read error');
+          if (strikes('silent end')) return;
+          yield some;
+          page++;
+        }
+      },
+    };
+    const sink = async (rows: Stamped[]) => {
+      if (strikes('backend down')) throw new Error('backend down');
+      const fates = rows.map((_, i): Fate => (strikes('deferral') && i % 2 === 0 ? 'deferred' : 'sent'));
+      const names = rows.filter((_, i) => fates[i] === 'sent').map(({ key, copy }) => `${key}#${copy}`);
+      this.received.push(...names);
+      if (!strikes('crash')) return { fates };
+      this.inFlight.push(...names);
+      return { fates, commit: () => expect.fail('crash') };
+    };
+    try {
+      for await (const _ of this.tailer.poll(reader, sink, recount)) meanwhile();
+    } catch (error) {
+      if (fault === 'none') throw error;
+      if (fault === 'crash') this.restart();
+    }
+  }
+
+  expected(): string[] {
+    return [...groupBy(this.table, ({ key }) => key)]
+      .flatMap(([key, rows]) => rows.map((_, copy) => `${key}#${copy}`))
+      .sort();
+  }
+}
+
+const arrival = fc.record({
+  late: fc.oneof(fc.nat(2), fc.nat(LATE_WINDOW), fc.constant(-5000)),
+  micros: fc.nat(2),
+  variant: fc.nat(1),
+  copies: fc.integer({ min: 1, max: 7 }),
+});
+
+const step = fc.oneof(
+  { weight: 4, arbitrary: fc.record({ arrive: arrival }) },
+  { weight: 2, arbitrary: fc.record({ wait: fc.oneof(fc.nat(5), fc.nat(200), fc.constant(30_000)) }) },
+  { weight: 1, arbitrary: fc.record({ restart: fc.constant(true) }) },
+  {
+    weight: 4,
+    arbitrary: fc.record({
+      poll: fc.constantFrom('whole' as const, 'recent' as const),
+      fault: fc.constantFrom('none', 'none', 'read error', 'silent end', 'backend down', 'deferral', 'crash'),
+      at: fc.nat(2),
+      during: fc.option(fc.tuple(arrival, fc.nat(100))),
+    }),
+  },
+);
+
+test('every row is delivered, and only what was in flight at a crash is repeated', async () => {
+  await fc.assert(
+    fc.asyncProperty(
+      fc.integer({ min: 1, max: 6 }),
+      fc.array(step, { minLength: 10, maxLength: 60 }),
+      async (pageSize, steps) => {
+        const world = new World(pageSize);
+        const arrive = ({ late, micros, variant, copies }) => {
+          for (let i = 0; i < copies; i++) world.add(world.now - late, micros, variant);
+        };
+        for (const each of steps) {
+          if ('arrive' in each) arrive(each.arrive);
+          else if ('wait' in each) world.now += each.wait;
+          else if ('restart' in each) world.restart();
+          else {
+            await world.poll(each.poll, each.fault, each.at, () => {
+              if (!each.during) return;
+              arrive(each.during[0]);
+              world.now += each.during[1];
+            });
+          }
+          expect(world.ledger.position.cursorUs).toBeLessThan((world.now + 1) * 1e6);
+        }
+        await world.poll('whole');
+
+        expect([...world.received].sort()).toEqual([...world.expected(), ...world.inFlight].sort());
+        const tallies = world.ledger.tallies({ from: 0, to: 2 * START });
+        for (const [minute, rows] of groupBy(world.table, ({ second }) => minuteOf(second))) {
+          if (minute < world.now - 6 * 86_400) continue;
+          const checksum = rows.reduce((sum, { key }) => (sum + key) % CHECKSUM_MODULUS, 0);
+          expect(tallies.get(minute)).toMatchObject({ rows: rows.length, checksum });
+        }
+        world.state.close();
+      },
+    ),
+    { seed: 20260101, numRuns: 400 },
+  );
+});
+
+test('the ledger holds ids for the window only, and minutes for seven days', async () => {
+  const world = new World(50);
+  for (let hour = 0; hour < 240; hour++) {
+    world.now += 3600;
+    world.add(world.now);
+    await world.poll('whole');
+  }
+  expect(world.received).toHaveLength(240);
+  expect(world.ledger.ids({ from: 0, to: 2 * START }).size).toBe(1);
+  expect(world.ledger.tallies({ from: 0, to: 2 * START }).size).toBe(7 * 24 + 1);
+});
+
+test('when the clock is set back, the position follows it', async () => {
+  const world = new World();
+  world.now += 86_400;
+  world.add(world.now);
+  await world.poll('whole');
+  world.now = START + 10;
+  world.add(world.now);
+  await world.poll('recent');
+  expect(world.received.sort()).toEqual(world.expected());
+  expect(world.events).toEqual(['rewound']);
+});
+
+test('copied history is recognised only as whole minutes of other nodes', () => {
+  const others = [
+    { rows: 2, checksum: 10 },
+    { rows: 3, checksum: CHECKSUM_MODULUS - 1 },
+    { rows: 4, checksum: 7 },
+  ];
+  expect(isSumOf({ rows: 6, checksum: 14 }, { rows: 1, checksum: 5 }, others)).toBe(true);
+  expect(isSumOf({ rows: 6, checksum: 15 }, { rows: 1, checksum: 5 }, others)).toBe(false);
+  expect(isSumOf({ rows: 2, checksum: 11 }, { rows: 0, checksum: 0 }, others)).toBe(false);
+});
