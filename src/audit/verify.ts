@@ -2,7 +2,7 @@ import { Asleep } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Dispatcher } from '../ship/dispatcher.js';
 import { openStream } from '../ship/origin.js';
-import { isDown, PRESENCE, type Presence } from '../ship/roster.js';
+import { hasLeft, isDown, PRESENCE, type Presence } from '../ship/roster.js';
 import type { Source } from '../ship/source.js';
 import type { State } from '../state/state.js';
 import { tablesFor } from '../tables/index.js';
@@ -40,7 +40,7 @@ export async function verifySource(
       result.errors.push(`${source.name}: only ${nodes.length} of ${size} replicas answer.`);
     for (const [id, presence] of state.notes<Presence>(source.name, PRESENCE)) {
       if (nodes.some((node) => node.id === id)) continue;
-      const down = isDown({ missingSince: Date.now(), ...presence, left: size !== undefined && nodes.length >= size });
+      const down = isDown({ missingSince: Date.now(), ...presence, left: hasLeft(presence, nodes, size) });
       (down ? result.errors : result.skipped).push(
         `${source.name} ${id}: the node ${down ? 'does not answer' : 'is gone'}, so its rows are unknown.`,
       );

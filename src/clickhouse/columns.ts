@@ -14,18 +14,19 @@ const decodeText = (raw: unknown) => raw as string;
 const decodeFlag = (raw: unknown) => Number(raw) !== 0;
 
 function decodeCount(raw: unknown): Count {
-  if (raw === '') return undefined;
+  if (typeof raw === 'number') return raw;
+  if (raw === '' || raw === null) return undefined;
   const value = Number(raw);
   return Number.isSafeInteger(value) ? value : (raw as string);
 }
 
-const decodeRecorded = (raw: unknown) => (raw === '0' ? undefined : decodeCount(raw));
+const decodeRecorded = (raw: unknown) => decodeCount(raw) || undefined;
 
 export const text = (sql: string): Column<string> => ({ sql, decode: decodeText });
 export const number = (sql: string): Column<number> => ({ sql, decode: Number });
 export const flag = (sql: string): Column<boolean> => ({ sql: `toUInt8(${sql})`, decode: decodeFlag });
 export const count = (sql: string | false): Column<Count> => ({
-  sql: sql ? `toString(${sql})` : "''",
+  sql: sql || "''",
   decode: decodeCount,
 });
 
@@ -37,14 +38,12 @@ export const json = <Value>(sql: string): Column<Value> => ({
   decode: (raw) => JSON.parse(raw as string) as Value,
 });
 
+/**
+ * Compiled to one object literal with a call site for each column. A loop over the columns took ten times as long,
+ * because V8 can specialise neither its stores nor its calls. Only column names, which are chtail's, go into the code.
+ */
 export function rowDecoder<Row>(columns: Columns<Row>): (raw: unknown[]) => Row {
-  const names = Object.keys(columns);
+  const fields = Object.keys(columns).map((name, i) => `${JSON.stringify(name)}: decoders[${i}](raw[${i}])`);
   const decoders = Object.values<Column<unknown>>(columns).map((column) => column.decode);
-  // Copying a template keeps rows in V8's fast form; adding this many keys one by one would make each a hash table.
-  const template = JSON.parse(JSON.stringify(Object.fromEntries(names.map((name) => [name, null])))) as object;
-  return (raw) => {
-    const row: Record<string, unknown> = { ...template };
-    for (let i = 0; i < names.length; i++) row[names[i]!] = decoders[i]!(raw[i]);
-    return row as Row;
-  };
+  return new Function('decoders', `return (raw) => ({ ${fields.join(', ')} })`)(decoders) as (raw: unknown[]) => Row;
 }

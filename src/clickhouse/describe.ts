@@ -101,6 +101,7 @@ export function toNode({ tableFacts, facts }: Pulse, layout: Layout): Node {
       columns: layout.get(readable[0][0])!,
       readable: readable.map(([name]) => name),
       ungranted: members.map(([name]) => name).filter((name) => !layout.has(name)),
+      uuids: members.map(([, uuid]) => uuid).filter((uuid) => /[^0-]/.test(uuid)),
       rows: readable.reduce((sum, [, , rows]) => sum + Number(rows), 0),
       revision: readable.join(),
     });

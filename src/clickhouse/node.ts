@@ -5,6 +5,7 @@ export interface SystemTable {
   readable: string[];
   /** Renamed copies that the user can see but not read. */
   ungranted: string[];
+  uuids: string[];
   rows: number;
   /** Changes whenever rows are added or removed. */
   revision: string;

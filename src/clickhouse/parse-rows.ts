@@ -5,10 +5,17 @@ const MAX_ERROR_BYTES = 16_384;
 
 export type RawRow = unknown[];
 
+// Since 25.8 the server does not quote 64-bit integers. Asking for them as text would be simpler, but JSON.parse is
+// several times slower on short strings than on numbers; so the rare row with a rounded one is parsed again.
+const STRING_OR_LONG_INTEGER = /"(?:[^"\\]|\\.)*"|(?<![\d.-])\d{16,}(?![\d.e])/g;
+const isRounded = (value: unknown) => typeof value === 'number' && value > Number.MAX_SAFE_INTEGER;
+const quoted = (token: string) => (token.startsWith('"') ? token : `"${token}"`);
+
 function parseRow(line: string, width: number): RawRow | undefined {
   try {
     const row: unknown = JSON.parse(line);
-    return Array.isArray(row) && row.length === width ? row : undefined;
+    if (!Array.isArray(row) || row.length !== width) return undefined;
+    return row.some(isRounded) ? (JSON.parse(line.replace(STRING_OR_LONG_INTEGER, quoted)) as RawRow) : row;
   } catch {
     return undefined;
   }

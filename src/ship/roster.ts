@@ -13,13 +13,21 @@ const SHARE_FOR_MS = 500;
 export interface Presence {
   /** Unset while the node answers. */
   missingSince?: number;
-  /** It is missing, but the cluster is complete without it. */
+  /** It is missing, but the cluster is complete without it, or its data is now under another node's name. */
   left?: boolean;
+  /** The UUID of its query_log, by which a container with a new host name is known again. */
+  data?: string;
   /** The server's SystemLogErrorOnFlush, and the start since which it counts. */
   failedFlushes?: { startedAt: number; count: number };
 }
 
 export const PRESENCE = 'presence';
+
+/** Of a node that is not among the `live` ones. */
+export function hasLeft({ data }: Presence, live: readonly Node[], clusterSize: number | undefined): boolean {
+  if (clusterSize !== undefined) return live.length >= clusterSize;
+  return data !== undefined && live.some(({ tables }) => tables.get('query_log')?.uuids.includes(data));
+}
 
 /** A missing node counts as a failure unless it has left the cluster or has been missing for a day. */
 export function isDown({ missingSince, left }: Presence): boolean {
@@ -101,17 +109,20 @@ export class Roster {
 
   private track(nodes: Node[]): void {
     const source = this.source.name;
-    const complete = this.clusterSize !== undefined && nodes.length >= this.clusterSize;
-    for (const { id, version } of nodes) {
+    for (const { id, version, tables } of nodes) {
       if (!this.known.has(id)) this.monitor.log.info({ source, node: id }, `found ClickHouse ${version}`);
-      this.save(id, { failedFlushes: this.known.get(id)?.failedFlushes });
+      this.save(id, { data: tables.get('query_log')?.uuids[0], failedFlushes: this.known.get(id)?.failedFlushes });
       this.monitor.recover({ source, node: id });
     }
     const down: string[] = [];
     for (const [id, presence] of this.known) {
       if (nodes.some((node) => node.id === id)) continue;
       const subject = { source, node: id };
-      const missing = { ...presence, missingSince: presence.missingSince ?? Date.now(), left: complete };
+      const missing = {
+        ...presence,
+        missingSince: presence.missingSince ?? Date.now(),
+        left: hasLeft(presence, nodes, this.clusterSize),
+      };
       if (Date.now() - missing.missingSince > RETENTION_SECONDS * 1000) {
         this.state.forget(subject);
         this.known.delete(id);
@@ -156,7 +167,7 @@ export class Roster {
     const last = this.known.get(node.id)?.failedFlushes;
     const fresh = count - (last && sameStart(last.startedAt, node.startedAt) ? last.count : 0);
     if (fresh <= 0) return;
-    this.save(node.id, { failedFlushes: { startedAt: node.startedAt, count } });
+    this.save(node.id, { ...this.known.get(node.id), failedFlushes: { startedAt: node.startedAt, count } });
     const subject = { source: this.source.name, node: node.id };
     this.monitor.count('server_drops', subject, fresh);
     this.monitor.warn(

@@ -12,7 +12,7 @@ import type { Source } from './source.js';
 import { TableReader } from './table-reader.js';
 
 /** One query fetches this many pages, because the server reads whole granules however few of their rows are wanted. */
-const PAGES_PER_READ = 8;
+const PAGES_PER_READ = 4;
 const HOUR_MS = 3_600_000;
 
 const iso = (second: number) => new Date(second * 1000).toISOString().replace('.000', '');

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SpanStatusCode, trace } from '@opentelemetry/api';
 import pRetry from 'p-retry';
-import { Asleep, CODES, hasCode } from '../clickhouse/errors.js';
+import { Asleep, CODES, hasCode, SourceError } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Subject } from '../monitor/monitor.js';
 import type { Runtime } from './lane.js';
@@ -25,7 +25,7 @@ export interface Task {
 }
 
 /** Costs nothing until self-telemetry installs a provider. */
-function traced(task: Task): Promise<boolean> {
+function traced(task: Task, { monitor, stopping }: Runtime): Promise<boolean> {
   const attributes = { 'chtail.source': task.subject.source, 'chtail.destination': task.subject.destination };
   return trace.getTracer('chtail').startActiveSpan(task.name, { attributes }, async (span) => {
     try {
@@ -35,6 +35,9 @@ function traced(task: Task): Promise<boolean> {
     } catch (error) {
       if (error instanceof Asleep) return true;
       span.setStatus({ code: SpanStatusCode.ERROR, message: messageOf(error) });
+      const reported = error instanceof SourceError || error instanceof DestinationError || error instanceof StateError;
+      if (!reported && !stopping.aborted)
+        monitor.warn(task.subject, `${task.name} failed unexpectedly: ${messageOf(error)}`);
       throw error;
     } finally {
       span.end();
@@ -73,7 +76,7 @@ export async function pollForever(task: Task, runtime: Runtime, onPoll: (running
   const { stopping } = runtime;
   const attempt = async () => {
     onPoll(true);
-    await traced(task).finally(() => onPoll(false));
+    await traced(task, runtime).finally(() => onPoll(false));
   };
   try {
     for (;;) {
@@ -91,7 +94,7 @@ export async function pollOnce(task: Task, runtime: Runtime): Promise<boolean> {
   const startedAt = Date.now();
   const stalledMs = () => Date.now() - Math.max(startedAt, task.progressAt);
   const attempt = async () => {
-    if (!(await traced(task))) throw new Error('incomplete');
+    if (!(await traced(task, runtime))) throw new Error('incomplete');
   };
   const mayRetry = (error: Error, attempts: number) => {
     const held =

@@ -11,7 +11,8 @@ const TRACEPARENT = /^(?!ff)([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]
 const PAIR = /([\w.%-]+)='((?:[^'\\]|\\.)*)'/g;
 
 export function parseTraceparent(text: string | undefined): SpanContext | undefined {
-  const [, version, traceId, spanId, more] = TRACEPARENT.exec(text?.trim() ?? '') ?? [];
+  if (text === undefined) return undefined;
+  const [, version, traceId, spanId, more] = TRACEPARENT.exec(text.trim()) ?? [];
   if (!traceId || !spanId || (version === '00' && more)) return undefined;
   return isValidTraceId(traceId) && isValidSpanId(spanId) ? { traceId, spanId } : undefined;
 }

@@ -1,12 +1,16 @@
-import { text, type RowOf } from '../clickhouse/columns.js';
+import { number, text, type RowOf } from '../clickhouse/columns.js';
 import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
-import { idColumns, traceIdOfQuery } from './query-identity.js';
+import { idHashSql, traceIdSql } from './query-identity.js';
 import type { Context } from './table.js';
 
 // For tables whose rows name a query by its id alone.
 
-export const OWNED_COLUMNS = { ...idColumns('query_id'), queryId: text(cut('query_id', 1024)) };
+export const OWNED_COLUMNS = {
+  idHash: number(idHashSql('query_id')),
+  ownTraceId: text(traceIdSql('query_id')),
+  queryId: text(cut('query_id', 1024)),
+};
 
 export type OwnedRow = RowOf<typeof OWNED_COLUMNS>;
 
@@ -22,5 +26,5 @@ export function causedByChtail(row: OwnedRow, { owner }: Context): boolean {
 
 export function traceOf(row: OwnedRow, { owner }: Context): { traceId?: string; spanId?: string } {
   if (owner) return { traceId: owner.traceId, spanId: owner.spanId };
-  return namesQuery(row) ? { traceId: traceIdOfQuery(row.queryId, row.traceHash) } : {};
+  return namesQuery(row) ? { traceId: row.ownTraceId } : {};
 }

@@ -6,7 +6,8 @@ import type { HasColumn, Settings } from './table.js';
 
 // Who a query is and which trace it belongs to. Its own span, its shards, its parts and its log lines all go by this.
 
-const UUID = /^[0-9a-f]{8}-[0-9a-f]{4}-[0-9a-f]{4}-[0-9a-f]{4}-[0-9a-f]{12}$/i;
+const UUID = '^[[:xdigit:]]{8}(?:-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}$';
+const NIL_UUID = '00000000-0000-0000-0000-000000000000';
 const SYNTAX_ERROR = 62;
 const EXCEPTION_BEFORE_START = 3;
 const COMMENT_BYTES = 2048;
@@ -20,20 +21,15 @@ const spanIdSql = (id: string, start: string) => `substring(lower(hex(sipHash128
 /** A number by which to ask for a query id again, whatever bytes the id holds. */
 export const idHashSql = (id: string): string => `bitShiftRight(cityHash64(${id}), 12)`;
 
-export const idColumns = (id: string) => ({
-  idHash: number(idHashSql(id)),
-  traceHash: text(`lower(hex(sipHash128(${id})))`),
-});
-
-export function traceIdOfQuery(queryId: string, traceHash: string): string {
-  const uuid = UUID.test(queryId) && queryId.replaceAll('-', '').toLowerCase();
-  return uuid && /[^0]/.test(uuid) ? uuid : traceHash;
-}
+/** The id itself where it is a UUID, so that it can be pasted into a trace search; else a hash of it. */
+export const traceIdSql = (id: string): string =>
+  `lower(if(match(${id}, '${UUID}') AND ${id} != '${NIL_UUID}', replaceAll(${id}, '-', ''), hex(sipHash128(${id}))))`;
 
 export const identityColumns = (has: HasColumn, { config }: Settings) => ({
   idHash: number(idHashSql('query_id')),
   initialId: text(cut(INITIAL_ID, 1024)),
-  traceHash: idColumns(INITIAL_ID).traceHash,
+  /** The trace that the query has when no caller gives one. */
+  ownTraceId: text(traceIdSql(INITIAL_ID)),
   spanId: text(spanIdSql('query_id', `if(${START} = 0, toUnixTimestamp64Micro(event_time_microseconds), ${START})`)),
   // Empty and 0 unless the row is a shard's.
   initialSpanId: text(
@@ -71,8 +67,6 @@ export const wasParsed = ({ type, code, kind }: QueryIdentity): boolean =>
 
 export interface Placement {
   traceId: string;
-  /** The trace that the query has when no caller gives one. */
-  ownTraceId: string;
   caller: SpanContext | undefined;
   tags: Tags[];
 }
@@ -82,6 +76,5 @@ export function place(query: QueryIdentity, header?: SpanContext): Placement {
   const tags = [logCommentTags(query.logComment), sqlCommentTags(query.text, query.tail)];
   const caller =
     header ?? parseTraceparent(tags[0]!.get('traceparent')) ?? parseTraceparent(tags[1]!.get('traceparent'));
-  const ownTraceId = traceIdOfQuery(query.initialId, query.traceHash);
-  return { traceId: caller?.traceId ?? ownTraceId, ownTraceId, caller, tags };
+  return { traceId: caller?.traceId ?? query.ownTraceId, caller, tags };
 }

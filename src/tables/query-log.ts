@@ -1,5 +1,5 @@
 import { SpanKind } from '@opentelemetry/api';
-import { count, number, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
+import { count, number, recorded, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
 import { byUsers, IS_SIGNED } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
@@ -28,34 +28,47 @@ export const QUERY_LOG_ROWS = {
   ],
 } as const satisfies Omit<TableRead<never>, 'columns'>;
 
-function profileEventsColumn(has: HasColumn, names: readonly string[]): Column<Attributes | undefined> {
-  const keys = names.map((name) => `clickhouse.profile_event.${name}`);
-  const values = names.map((name) => `toString(${profileEvent(has, name) || 0})`);
-  const { decode } = count(false);
-  return {
-    sql: `CAST([${values.join(', ')}] AS Array(String))`,
-    decode(raw) {
-      let attributes: Attributes | undefined;
-      for (let i = 0; i < keys.length; i++) {
-        const value = (raw as string[])[i];
-        if (value !== '0') (attributes ??= {})[keys[i]!] = decode(value);
-      }
-      return attributes;
-    },
-  };
+type EventField = `event${number}`;
+
+const eventNames = new WeakMap<readonly string[], [EventField, string][]>();
+
+/** The column and the attribute of each of the configured ProfileEvents. */
+function namesOfEvents(events: readonly string[]): [EventField, string][] {
+  if (!eventNames.has(events))
+    eventNames.set(
+      events,
+      events.map((event, i) => [`event${i}`, `clickhouse.profile_event.${event}`]),
+    );
+  return eventNames.get(events)!;
+}
+
+function eventColumns(has: HasColumn, events: readonly string[]): Record<EventField, Column<Count>> {
+  return Object.fromEntries(
+    namesOfEvents(events).map(([field], i) => [field, recorded(profileEvent(has, events[i]!))]),
+  );
+}
+
+function eventAttributes(row: QueryRow, events: readonly string[]): Attributes {
+  const attributes: Attributes = {};
+  for (const [field, attribute] of namesOfEvents(events)) {
+    const value = (row as Partial<Record<EventField, Count>>)[field];
+    if (value !== undefined) attributes[attribute] = value;
+  }
+  return attributes;
 }
 
 const columns = (has: HasColumn, settings: Settings) => ({
   ...identityColumns(has, settings),
   ...usageColumns(has),
-  queryId: text(cut('query_id', 1024)),
+  // Empty where it is the initial id, which saves parsing it twice.
+  queryId: text(`if(query_id = initial_query_id, '', ${cut('query_id', 1024)})`),
   hash: text('toString(normalized_query_hash)'),
   database: text('current_database'),
   tableCount: number('length(tables)'),
   client: text(cut('client_name', 1024)),
   userAgent: text(has('http_user_agent') ? cut('http_user_agent', 1024) : "''"),
-  address: text('toString(address)'),
-  memory: count("if(toInt8(type) = 3, '', toString(memory_usage))") as Column<Count>,
+  address: text("replaceOne(toString(address), '::ffff:', '')"),
+  memory: count('if(toInt8(type) = 3, NULL, memory_usage)'),
   readRows: count('read_rows'),
   readBytes: count('read_bytes'),
   writtenRows: count('written_rows'),
@@ -63,7 +76,7 @@ const columns = (has: HasColumn, settings: Settings) => ({
   resultRows: count('result_rows'),
   errorName: text("if(exception_code = 0, '', toString(errorCodeToName(exception_code)))"),
   exception: text(cut('exception', Math.min(settings.config.max_text_bytes, MAX_EXCEPTION_BYTES))),
-  profileEvents: profileEventsColumn(has, settings.config.query_log.profile_events),
+  ...eventColumns(has, settings.config.query_log.profile_events),
 });
 
 /** The exception is an attribute, and Loki refuses an entry whose attributes pass 64 KB. */
@@ -81,14 +94,11 @@ function commentAttributes(tags: Tags[], { query_log: { comment_keys } }: Source
   return Object.fromEntries(comment_keys.map((key) => [`clickhouse.comment.${key}`, valueOf(key)]));
 }
 
-const clientAddress = (address: string) =>
-  address === '::' ? undefined : address.startsWith('::ffff:') ? address.slice(7) : address;
-
 export const queryLog: LogTable<QueryRow> = {
   ...QUERY_LOG_ROWS,
   columns,
   records(row, context, { config }) {
-    const { traceId, ownTraceId, caller, tags } = place(row, context.caller);
+    const { traceId, caller, tags } = place(row, context.caller);
     if (isDropped(row, traceId, config)) return {};
 
     const failed = hasFailed(row);
@@ -104,7 +114,7 @@ export const queryLog: LogTable<QueryRow> = {
 
     const shared: Attributes[] = [
       {
-        'clickhouse.query_id': row.queryId,
+        'clickhouse.query_id': row.queryId || row.initialId,
         'clickhouse.initial_query_id': row.initialId,
         'clickhouse.query_hash': row.hash,
         'clickhouse.user': row.user,
@@ -124,8 +134,8 @@ export const queryLog: LogTable<QueryRow> = {
         'error.type': failed ? row.errorName || String(row.code || '_OTHER') : undefined,
       },
       usageAttributes('query', row),
+      eventAttributes(row, config.query_log.profile_events),
     ];
-    if (row.profileEvents) shared.push(row.profileEvents);
     if (config.query_log.comment_keys.length > 0) shared.push(commentAttributes(tags, config));
 
     const spanOnly = {
@@ -136,7 +146,7 @@ export const queryLog: LogTable<QueryRow> = {
       'db.query.text': sql,
       'db.query.summary': summary,
       'db.response.status_code': failed ? String(row.code) : undefined,
-      'client.address': clientAddress(row.address),
+      'client.address': row.address === '::' ? undefined : row.address,
       'user_agent.original': row.userAgent || undefined,
     };
     // A shard sees a header and a log_comment, but not a comment in the SQL. Where another agent reads it, it stays
@@ -154,7 +164,7 @@ export const queryLog: LogTable<QueryRow> = {
         endUs,
         attributes: [spanOnly, ...shared],
         error: failed ? (exception ?? '') : undefined,
-        links: shardsMayStray ? [{ traceId: ownTraceId, spanId }] : undefined,
+        links: shardsMayStray ? [{ traceId: row.ownTraceId, spanId }] : undefined,
       },
       log: shard
         ? undefined

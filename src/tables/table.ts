@@ -59,4 +59,6 @@ export const MICROS = 'toUnixTimestamp64Micro(event_time_microseconds) % 1000000
 
 export const timeOf = ({ second, micros }: Stamped): number => second * 1e6 + micros;
 
-export const uidOf = (row: Stamped): string => `${timeOf(row)}-${row.key}-${row.copy}`;
+/** The key is printed in halves, because V8 is slow to print a number past 31 bits. */
+export const uidOf = ({ second, micros, key, copy }: Stamped): string =>
+  `${second}.${micros}-${Math.floor(key / 2 ** 26)}-${key % 2 ** 26}-${copy}`;

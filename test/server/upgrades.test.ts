@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { plantLines, plantQueries, secondsAgo } from '../support/plant.js';
 import { relay } from '../support/proxy.js';
 import { logged, ownServers, scene } from '../support/scene.js';
-import { eventually } from '../support/wait.js';
+import { eventually, freePort } from '../support/wait.js';
 
 const withTtl = (days: number) => ({ tableXml: { query_log: `<ttl>event_date + INTERVAL ${days} DAY</ttl>` } });
 
@@ -87,4 +87,16 @@ test('rows that expired unread, and rows that the server dropped, are reported',
   expect(logged(stderr, /^\d+ or more log rows were dropped by the server/)).toHaveLength(1);
   expect(logged(stderr, /SystemLogErrorOnFlush/)).toHaveLength(1);
   expect(logged((await agent.once()).stderr, /no longer has/)).toEqual([]);
+});
+
+test('a server that comes back under another name with the same data repeats nothing and is no failure', async () => {
+  const [server] = await ownServers({});
+  const { agent, receiver } = await scene(server.url);
+  const ids = await plantQueries(server, 'q-sent', { at: `${secondsAgo(3000)} + number * 100e6`, rows: 30 });
+  await agent.once();
+  ids.push(...(await plantQueries(server, 'q-unread', { at: secondsAgo(1) })));
+  await server.restart({ tcpPort: await freePort() });
+  await agent.once();
+  expect(receiver.ids('spans', 'q-')).toEqual(ids.sort());
+  expect(await agent.json('verify')).toMatchObject({ code: 0, missing: 0 });
 });

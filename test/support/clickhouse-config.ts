@@ -65,7 +65,9 @@ export function configXml(directory: string, options: ServerOptions): string {
       http_port: options.httpPort,
       tcp_port: options.tcpPort,
       users_config: `${directory}/users.xml`,
+      // With smaller pools the server logs warnings at random, which tests that count rows would meet.
       background_schedule_pool_size: 64,
+      background_streaming_schedule_pool_size: 64,
       logger: elements({ level: options.textLogLevel ?? 'information', log: `${directory}/server.log` }),
       remote_servers: element('default', replicas.join('')),
     }) +

@@ -51,6 +51,7 @@ function begin(field: number, lengthBytes = 1): number {
 
 function end(start: number, lengthBytes = 1): void {
   const length = at - start;
+  if (length < 128 && lengthBytes === 1) return void (buffer[start - 1] = length);
   const needed = length < 1 << 7 ? 1 : length < 1 << 14 ? 2 : length < 1 << 21 ? 3 : length < 1 << 28 ? 4 : 5;
   if (needed !== lengthBytes) {
     reserve(0);
@@ -63,10 +64,12 @@ function end(start: number, lengthBytes = 1): void {
 
 /** For short ASCII text a loop beats the call into Node's encoder. */
 function writeAscii(text: string): boolean {
+  const bytes = buffer;
+  const start = at;
   for (let i = 0; i < text.length; i++) {
     const code = text.charCodeAt(i);
     if (code > 0x7f) return false;
-    buffer[at + i] = code;
+    bytes[start + i] = code;
   }
   at += text.length;
   return true;
@@ -135,19 +138,22 @@ function anyValue(field: number, value: AttributeValue): void {
   end(start, lengthBytes);
 }
 
-const encodedKeys = new Map<string, Uint8Array>();
+/** A key's whole field, padded to 32-bit words: a few word stores are quicker than a call to copy bytes. */
+const encodedKeys = new Map<string, { words: Int32Array; length: number }>();
 
 function attributeKey(key: string): void {
   const encoded = encodedKeys.get(key);
   if (encoded) {
-    reserve(encoded.length);
-    buffer.set(encoded, at);
-    at += encoded.length;
+    const { words, length } = encoded;
+    reserve(length);
+    for (let i = 0; i < words.length; i++) view.setInt32(at + 4 * i, words[i]!, true);
+    at += length;
     return;
   }
   const start = at;
   string(1, key);
-  if (encodedKeys.size < MAX_CACHED_KEYS) encodedKeys.set(key, new Uint8Array(buffer.subarray(start, at)));
+  const words = Int32Array.from({ length: Math.ceil((at - start) / 4) }, (_, i) => view.getInt32(start + 4 * i, true));
+  if (encodedKeys.size < MAX_CACHED_KEYS) encodedKeys.set(key, { words, length: at - start });
 }
 
 function attributes(field: number, groups: AttributeGroups): void {

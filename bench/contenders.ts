@@ -1,0 +1,86 @@
+import { spawn } from 'node:child_process';
+import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { sign } from '../src/clickhouse/own.js';
+import { selectSql } from '../src/clickhouse/select.js';
+import { CLI, otlpTo, Running } from '../test/support/agent.js';
+import { READER, type ClickHouse } from '../test/support/clickhouse.js';
+import { withReader } from './encoders.js';
+import type { Sink } from './sink.js';
+
+export interface Measured {
+  seconds: number;
+  agentCpu: number;
+  peakMb: number;
+  serverCpu: number;
+}
+
+const REPORT_USAGE = 'data:text/javascript,process.on("exit",()=>console.log(JSON.stringify(process.resourceUsage())))';
+const script = (name: string) => fileURLToPath(new URL(name, import.meta.url));
+const readerUrl = ({ url }: ClickHouse) => url.replace('//', `//${READER.username}:${READER.password}@`);
+
+export const startNode = (...args: string[]) =>
+  new Running(spawn(process.execPath, ['--import', REPORT_USAGE, ...args], { stdio: ['ignore', 'pipe', 'pipe'] }));
+
+/** Linux only. */
+export function memoryMb({ child }: Running, field: 'VmRSS' | 'VmHWM'): number {
+  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))![1]) / 1024;
+}
+
+/** A whole process, from its start to its exit. */
+export async function measure(server: ClickHouse, args: string[]): Promise<Measured> {
+  const [startedAt, serverCpu] = [performance.now(), server.cpuSeconds()];
+  const running = startNode(...args);
+  // A child's own maxRSS starts from its parent's, so the peak is watched from outside.
+  let peakMb = 0;
+  const watch = setInterval(() => {
+    try {
+      peakMb = memoryMb(running, 'VmHWM');
+    } catch {
+      // It has just exited.
+    }
+  }, 50);
+  const { code, stdout, stderr } = await running.finished.finally(() => clearInterval(watch));
+  if (code !== 0) throw new Error(`${args[0]} exited ${code}: ${stderr}`);
+  const usage = JSON.parse(stdout);
+  return {
+    seconds: (performance.now() - startedAt) / 1000,
+    agentCpu: (usage.userCPUTime + usage.systemCPUTime) / 1e6,
+    peakMb,
+    serverCpu: server.cpuSeconds() - serverCpu,
+  };
+}
+
+/** The arguments of `chtail run` with default settings and new state. */
+export function chtail(server: ClickHouse, sink: Sink, sources = 1): string[] {
+  const directory = mkdtempSync(join(server.directory, 'agent-'));
+  const config = {
+    state_dir: directory,
+    sources: Array.from({ length: sources }, (_, i) => ({ name: `bench-${i}`, url: server.url, ...READER })),
+    destinations: [otlpTo(sink.url)],
+  };
+  writeFileSync(join(directory, 'chtail.yaml'), JSON.stringify(config));
+  return [CLI, 'run', '-c', join(directory, 'chtail.yaml')];
+}
+
+export const baseline = (server: ClickHouse, sink: Sink, encoding: 'http' | 'proto') => [
+  script('baseline.mjs'),
+  readerUrl(server),
+  sink.url,
+  encoding,
+];
+
+/** Fetches with chtail's own columns and conditions, in one unsorted query. */
+export function ceiling(server: ClickHouse, rows: number): Promise<string[]> {
+  return withReader(server, async (reader, { nodes }) => {
+    const select = {
+      ...reader.rowsOf({ from: 0, to: 2 ** 31 }),
+      where: "toInt8(type) != 1 AND user IN ('alice', 'bob')",
+      rest: '',
+    };
+    const file = join(server.directory, 'ceiling.sql');
+    writeFileSync(file, sign(`${selectSql(nodes[0], nodes, select)} FORMAT JSONCompactEachRow`));
+    return [script('ceiling.mjs'), readerUrl(server), file, String(rows)];
+  });
+}

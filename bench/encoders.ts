@@ -1,0 +1,48 @@
+import { serialize } from '../src/destinations/otlp/official.js';
+import { writeProtobuf } from '../src/destinations/otlp/protobuf-writer.js';
+import { parseConfig } from '../src/config/load.js';
+import { Source } from '../src/ship/source.js';
+import { TableReader } from '../src/ship/table-reader.js';
+import { queryLog } from '../src/tables/query-log.js';
+import { READER, type ClickHouse } from '../test/support/clickhouse.js';
+
+/** The agent's own reader of query_log, for as long as `use` takes. */
+export async function withReader<Result>(
+  server: ClickHouse,
+  use: (reader: TableReader<any>, source: Source) => Promise<Result>,
+): Promise<Result> {
+  const source = new Source(
+    parseConfig({ sources: [{ name: 'bench', url: server.url, ...READER, batch_size: 1000 }] }).sources[0],
+    [],
+  );
+  const [node] = await source.discover();
+  return use(new TableReader(source.server, node, queryLog, source.settingsOf(node)), source).finally(() =>
+    source.close(),
+  );
+}
+
+/** Microseconds to encode a row's span and log, by each protobuf encoder: the best of several tries. */
+export function compareEncoders(server: ClickHouse) {
+  return withReader(server, async (reader, source) => {
+    const now = Math.floor(reader.now());
+    const { value: rows } = await reader
+      .pages({ from: now - 3600, to: now })
+      [Symbol.asyncIterator]()
+      .next();
+    const records = await source.recordsOf(source.nodes[0], queryLog, rows, false);
+    const resource = source.resourceOf(source.nodes[0]);
+    const batches = [
+      { signal: 'traces' as const, resource, records: records.flatMap((each) => each?.span ?? []) },
+      { signal: 'logs' as const, resource, records: records.flatMap((each) => each?.log ?? []) },
+    ];
+    const time = (encode: (batch: (typeof batches)[number]) => unknown) => {
+      const tries = Array.from({ length: 30 }, () => {
+        const startedAt = performance.now();
+        batches.forEach(encode);
+        return performance.now() - startedAt;
+      });
+      return (1000 * Math.min(...tries)) / rows.length;
+    };
+    return { own: time(writeProtobuf), official: time((batch) => serialize(batch, 'protobuf')) };
+  });
+}

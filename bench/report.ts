@@ -1,0 +1,144 @@
+import { cpus, totalmem } from 'node:os';
+import type { Measured } from './contenders.js';
+import type * as scenarios from './scenarios.js';
+
+type ResultOf<Name extends keyof typeof scenarios> = Awaited<ReturnType<(typeof scenarios)[Name]>>;
+
+export interface Results {
+  sideBySide: ResultOf<'sideBySide'>;
+  small: ResultOf<'drainThenFollow'>;
+  large: ResultOf<'drainThenFollow'>;
+  down: ResultOf<'backendDown'>;
+  many: ResultOf<'manySources'>;
+  quiet: ResultOf<'quiet'>;
+}
+
+const n = (value: number, digits = 0) =>
+  value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits });
+const percent = (cores: number) => `${n(100 * cores, cores < 0.1 ? 2 : 0)}%`;
+const mb = (value: number) => `${n(value)} MB`;
+const table = (header: string[], rows: string[][]) =>
+  [header, header.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
+
+export function comparison({ rows, encoding, ceiling, baseline, chtail }: Results['sideBySide']): string {
+  const line = (name: string, { seconds, agentCpu, peakMb, serverCpu }: Measured) => [
+    name,
+    n(Math.round(rows / seconds / 100) * 100),
+    `${n((1e6 * agentCpu) / rows, 1)} µs`,
+    mb(peakMb),
+    `${n((1e6 * serverCpu) / rows, 1)} µs`,
+  ];
+  return table(
+    ['', 'Rows a second', 'Agent CPU a row', 'Peak memory', 'Server CPU a row'],
+    [line('Ceiling', ceiling), line(`Baseline (${encoding})`, baseline), line('chtail', chtail)],
+  );
+}
+
+function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down, many, quiet }: Results): string {
+  const most = (key: 'serverCores' | 'agentCores' | 'agentMb') => Math.max(...quiet.map((each) => each[key]));
+  const [speedUp, share, growth] = [
+    baseline.seconds / chtail.seconds,
+    ceiling.seconds / chtail.seconds,
+    large.drain.seconds / small.drain.seconds,
+  ];
+  const rows: [string, string, boolean][] = [
+    ['At least 3 times the baseline', `${n(speedUp, 1)} times`, speedUp >= 3],
+    ['At least 20% of the ceiling', percent(share), share >= 0.2],
+    [
+      'Under 200 MB while draining',
+      `${mb(small.drain.peakMb)} for ${n(small.rows)} rows, ${mb(large.drain.peakMb)} for ${n(large.rows)}`,
+      Math.max(small.drain.peakMb, large.drain.peakMb) < 200,
+    ],
+    [
+      'No more memory for ten times the rows',
+      `${n(large.drain.peakMb / small.drain.peakMb, 2)} times`,
+      large.drain.peakMb <= small.drain.peakMb,
+    ],
+    ['Time grows linearly', `${n(growth, 1)} times as long for ten times the rows`, growth <= 11],
+    ['Under 200 MB while a backend is down', mb(down.peakMb), down.peakMb < 200],
+    [
+      'Idle: under 100 MB and 1% of a core',
+      `${mb(most('agentMb'))}, ${percent(most('agentCores'))}`,
+      most('agentMb') < 100 && most('agentCores') < 0.01,
+    ],
+    [
+      'A quiet server: under 1% of a core',
+      quiet.map(({ rows, serverCores }) => `${percent(serverCores)} with ${n(rows)} older rows`).join(', '),
+      most('serverCores') < 0.01,
+    ],
+    ...[small, large].map(({ perSecond, slowestDelay }): [string, string, boolean] => [
+      `Sent within 6 s of becoming visible, at ${n(perSecond)} rows a second`,
+      `${n(slowestDelay, 1)} s at worst`,
+      slowestDelay <= 6,
+    ]),
+    [
+      `${many.sources} sources under 300 MB`,
+      `${mb(many.peakMb)}, each draining ${n(many.rows)} rows`,
+      many.peakMb < 300,
+    ],
+  ];
+  return table(
+    ['Target', 'Measured', 'Met'],
+    rows.map(([target, measured, met]) => [target, measured, met ? 'yes' : '**no**']),
+  );
+}
+
+export function page(results: Results): string {
+  const { sideBySide, small, large } = results;
+  const steady = [small, large].map(({ perSecond, rows, agentCores, serverCores, recountSeconds }) => [
+    n(perSecond),
+    percent(agentCores),
+    percent(serverCores),
+    `${n(1000 * recountSeconds)} ms for ${n(rows)} rows or more`,
+  ]);
+  return `# Performance
+
+\`npm run bench\` measures all of this and writes this page, in about a quarter of an hour; \`-- --quick\` prints only a
+smaller first table. Server, agent and receiver shared ${cpus().length} cores of ${cpus()[0].model} with ${n(totalmem() / 2 ** 30)} GiB, on
+Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
+
+## Draining a backlog
+
+${n(sideBySide.rows)} rows, the median of ${sideBySide.rounds} runs of each whole process:
+
+${comparison(sideBySide)}
+
+- **Ceiling:** the same rows and columns, fetched in one query and thrown away.
+- **Baseline:** one streamed JSONEachRow query into the OpenTelemetry SDK's tracer and logger, with the official exporters
+  (the faster of JSON and protobuf) and a flush every 5,000 rows so that none is dropped. It keeps no position.
+- **chtail:** its defaults: a span and a log per row, masked and gzipped, with the ledger and the usage metrics.
+
+Encoding a row's span and log takes ${n(sideBySide.encoders.own, 1)} µs with chtail's protobuf writer and ${n(sideBySide.encoders.official, 1)} µs with the official serialiser.
+
+## Keeping up
+
+${table(['Rows a second', 'Agent, of a core', 'Server, of a core', 'The costliest recount'], steady)}
+
+## Targets
+
+${targets(results)}
+
+## Method
+
+Rows are copies of the query_log rows of 50 real queries of eight shapes, one of them failing, each with its start row and
+with new ids, literals and figures. Every run checks that each row arrived exactly once as a span and as a log. The
+receiver only stores requests until the clock has stopped.
+
+"Keeping up" follows the drain of five minutes of rows, which are then in the window. Rows are added a flush (7.5 s) at a
+time for a minute. The server's share is the CPU time of all chtail's queries in its query_log, recounts included. The
+delay runs from a flush's end to the arrival of its last row.
+
+The quiet figures are the server process's CPU time over two minutes, less that of a server without an agent, so they
+include logging chtail's own queries.
+
+## Sizing
+
+- One agent's main thread is the limit, at about the drain rate above. Keep the steady rate under half of it, so that it can
+  catch up; past that, run one agent per node or set \`sample_rate\`.
+- Allow 256 MB for one source and 384 MB for fifty.
+- Each destination reads the server for itself, so the server's cost and the agent's grow with their number.
+- A whole recount runs once a minute over \`late_window\`, and its cost grows with the rows in that. Give chtail a user of its
+  own: a recount has to read the text of that user's queries.
+- State takes 8 bytes for each row in \`late_window\`, per destination and once more for the metrics.
+`;
+}

@@ -1,0 +1,166 @@
+import { ClickHouse, processCpuSeconds, READER } from '../test/support/clickhouse.js';
+import { plantQueries, secondsAgo } from '../test/support/plant.js';
+import { eventually, sleep } from '../test/support/wait.js';
+import { baseline, ceiling, chtail, measure, memoryMb, startNode, type Measured } from './contenders.js';
+import { compareEncoders } from './encoders.js';
+import { addQueries, recordTemplates, settle } from './rows.js';
+import { Sink } from './sink.js';
+
+const FLUSH_MS = 7500;
+const BACKLOG_SECONDS = 300;
+/** One whole recount falls into a watch of this length. */
+const WATCH_SECONDS = 60;
+
+const median = (values: number[]) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
+const medians = (runs: Measured[]) =>
+  Object.fromEntries(
+    Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key]))]),
+  ) as unknown as Measured;
+
+/** A server with ClickHouse's default flush interval and `rows` queries from the last five minutes. */
+async function withBacklog<Result>(
+  rows: number,
+  work: (server: ClickHouse, sink: Sink) => Promise<Result>,
+): Promise<Result> {
+  const server = await ClickHouse.start({ flushMs: FLUSH_MS });
+  try {
+    await recordTemplates(server);
+    await server.emptyLogs();
+    await addQueries(server, rows, secondsAgo(BACKLOG_SECONDS), rows / BACKLOG_SECONDS);
+    await settle(server);
+    return await work(server, await Sink.start());
+  } finally {
+    await server.stop();
+  }
+}
+
+export function sideBySide(rows: number, rounds: number) {
+  return withBacklog(rows, async (server, sink) => {
+    const checked = async (args: string[]) => {
+      const measured = await measure(server, args);
+      sink.expect(rows);
+      return measured;
+    };
+    const [json, proto] = [
+      await checked(baseline(server, sink, 'http')),
+      await checked(baseline(server, sink, 'proto')),
+    ];
+    const encoding = json.seconds < proto.seconds ? 'http' : 'proto';
+    const runs = {
+      ceiling: [] as Measured[],
+      baseline: [encoding === 'http' ? json : proto],
+      chtail: [] as Measured[],
+    };
+    for (let round = 0; round < rounds; round++) {
+      runs.ceiling.push(await measure(server, await ceiling(server, rows)));
+      runs.chtail.push(await checked([...chtail(server, sink), '--once']));
+      if (round > 0) runs.baseline.push(await checked(baseline(server, sink, encoding)));
+    }
+    const version = await server.quietly('SELECT version()');
+    return {
+      rows,
+      rounds,
+      version,
+      encoders: await compareEncoders(server),
+      encoding: encoding === 'http' ? 'JSON' : 'protobuf',
+      ceiling: medians(runs.ceiling),
+      baseline: medians(runs.baseline),
+      chtail: medians(runs.chtail),
+    };
+  });
+}
+
+/** Drains a backlog, then keeps up with rows that come at the backlog's rate, a flush at a time. */
+export function drainThenFollow(rows: number) {
+  return withBacklog(rows, async (server, sink) => {
+    const perSecond = rows / BACKLOG_SECONDS;
+    const args = chtail(server, sink);
+    const drain = await measure(server, [...args, '--once']);
+    sink.expect(rows);
+
+    const agent = startNode(...args);
+    await sleep(5000);
+    const [startedAt, agentCpu] = [Date.now(), processCpuSeconds(agent.child.pid!)];
+    const perFlush = (perSecond * FLUSH_MS) / 1000;
+    const visibleAt: number[] = [];
+    for (let flush = 0; flush < (WATCH_SECONDS * 1000) / FLUSH_MS; flush++) {
+      await sleep(Math.max(0, startedAt + flush * FLUSH_MS - Date.now()));
+      await addQueries(server, perFlush, (startedAt + (flush - 1) * FLUSH_MS) * 1000, perSecond);
+      visibleAt.push(Date.now());
+    }
+    await eventually(() => sink.lastRowsAt > visibleAt.at(-1)! && Date.now() - sink.lastRowsAt > 6000, 120_000);
+    const agentCores = (processCpuSeconds(agent.child.pid!) - agentCpu) / WATCH_SECONDS;
+    await agent.stop();
+    await server.flush();
+    const [cost] =
+      await server.rows(`SELECT sum(cpu) AS all, maxIf(cpu, position(query, 'r_stamps') > 0) AS recount FROM (
+      SELECT query, ProfileEvents['OSCPUVirtualTimeMicroseconds'] / 1e6 AS cpu FROM system.query_log WHERE user = '${READER.username}' AND event_time >= ${Math.floor(startedAt / 1000)})`);
+
+    let arrived = 0;
+    const arrivals = sink.expect(perFlush * visibleAt.length).map(({ at, rows }) => ({ at, upTo: (arrived += rows) }));
+    const delays = visibleAt.map(
+      (at, flush) => (arrivals.find(({ upTo }) => upTo >= (flush + 1) * perFlush)!.at - at) / 1000,
+    );
+    return {
+      rows,
+      perSecond,
+      drain,
+      agentCores,
+      serverCores: cost.all / WATCH_SECONDS,
+      recountSeconds: cost.recount as number,
+      slowestDelay: Math.max(...delays),
+    };
+  });
+}
+
+export function backendDown(rows: number) {
+  return withBacklog(rows, async (server, sink) => {
+    sink.down = true;
+    const agent = startNode(...chtail(server, sink));
+    await sleep(30_000);
+    const peakMb = memoryMb(agent, 'VmHWM');
+    await agent.stop();
+    return { rows, peakMb };
+  });
+}
+
+export function manySources(sources: number, rows: number) {
+  return withBacklog(rows, async (server, sink) => {
+    const { peakMb } = await measure(server, [...chtail(server, sink, sources), '--once']);
+    sink.expect(rows, sources);
+    return { sources, rows, peakMb };
+  });
+}
+
+/** Quiet servers with older rows, each beside an agent, and one more without an agent whose CPU time is subtracted. */
+export async function quiet(olderRows: number[]) {
+  const sink = await Sink.start();
+  const servers = await Promise.all([...olderRows, 0].map(() => ClickHouse.start({ flushMs: FLUSH_MS })));
+  try {
+    for (const [i, server] of servers.entries()) {
+      await server.flush();
+      if (olderRows[i])
+        await plantQueries(server, 'old-', { at: `${secondsAgo(7200)} - number * 1000`, rows: olderRows[i] });
+      await settle(server);
+    }
+    const agents = olderRows.map((_, i) => startNode(...chtail(servers[i], sink)));
+    await sleep(20_000);
+    const cpuNow = () => [
+      ...servers.map((server) => server.cpuSeconds()),
+      ...agents.map(({ child }) => processCpuSeconds(child.pid!)),
+    ];
+    const before = cpuNow();
+    await sleep(2 * WATCH_SECONDS * 1000);
+    const cores = cpuNow().map((seconds, i) => (seconds - before[i]) / (2 * WATCH_SECONDS));
+    const results = olderRows.map((rows, i) => ({
+      rows,
+      serverCores: cores[i] - cores[olderRows.length],
+      agentCores: cores[servers.length + i],
+      agentMb: memoryMb(agents[i], 'VmRSS'),
+    }));
+    await Promise.all(agents.map((agent) => agent.stop()));
+    return results;
+  } finally {
+    await Promise.all(servers.map((server) => server.stop()));
+  }
+}
