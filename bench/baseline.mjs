@@ -109,7 +109,7 @@ const result = await createClient({ url }).query({
     toString(normalized_query_hash) AS hash, user, current_database, tables, query_kind, query_duration_ms, read_rows, read_bytes, written_rows,
     written_bytes, result_rows, memory_usage, exception, exception_code, errorCodeToName(exception_code) AS error, address, http_user_agent,
     normalizeQueryKeepNames(query) AS text, toUnixTimestamp64Micro(query_start_time_microseconds) AS start_us,
-    toUnixTimestamp64Micro(event_time_microseconds) AS end_us, ${FIGURES.map(([, event]) => `ProfileEvents['${event}'] AS ${event}`).join(', ')}
+    toUnixTimestamp64Micro(event_time_microseconds) AS end_us, ${FIGURES.map(([, event]) => `materialize(ProfileEvents)['${event}'] AS ${event}`).join(', ')}
     FROM system.query_log WHERE type != 'QueryStart' AND user IN ('alice', 'bob')`,
 });
 let unflushed = 0;

@@ -1,8 +1,11 @@
 /** Bad usage or config: exit code 2. The message names the cause and the fix. */
 export class UsageError extends Error {}
 
-/** The state cannot be read or written. Going on could lose or repeat rows, so it ends the process: exit code 1. */
-export class StateError extends Error {}
+/** The command cannot go on, for a reason that may pass: exit code 1. The message names the cause and the fix. */
+export class FatalError extends Error {}
+
+/** The state cannot be read or written. Going on could lose or repeat rows. */
+export class StateError extends FatalError {}
 
 export function messageOf(error: unknown): string {
   // A failed connection to a name with several addresses is an AggregateError with an empty message.

@@ -9,7 +9,8 @@ ALTER USER chtail SETTINGS
     skip_unavailable_shards = 1,
     max_threads = 2,
     max_memory_usage = 2000000000,
-    -- A backlog is read 40,000 sorted rows at a time. These keep long query texts within the limit above.
+    enable_http_compression = 1,
+    -- A backlog is read 40,000 rows at a time. Where they must be sorted, these keep long texts within the limit.
     max_block_size = 2048,
     max_bytes_before_external_sort = 200000000,
     -- Without this the line above has no effect. Remove it on a server too old to know it.

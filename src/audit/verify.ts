@@ -50,10 +50,23 @@ export async function verifySource(
   for (const dispatcher of dispatchers) {
     const { name, signals } = dispatcher.outlet.destination;
     for (const node of source.nodes) {
-      for (const table of tablesFor(source.config, signals).filter((each) => node.tables.has(each.name))) {
+      for (const table of tablesFor(source.config, signals)) {
+        const what = `${source.name} ${node.id} ${table.name} to ${name}`;
+        const found = node.tables.get(table.name);
+        if (!found) {
+          const wasRead = state.findStream({
+            source: source.name,
+            destination: name,
+            node: node.id,
+            table: table.name,
+          });
+          if (wasRead) result.errors.push(`${what}: the table is gone, or no longer granted.`);
+          continue;
+        }
+        for (const copy of found.ungranted)
+          result.errors.push(`${what}: system.${copy} is not granted, so its rows are unknown.`);
         const stream = openStream(state, source.config, name, node, table.name);
         if (!stream) continue;
-        const what = `${source.name} ${node.id} ${table.name} to ${name}`;
         await noting(what, async () => {
           const audit = new StreamAudit(source, node, table, stream);
           let report = await audit.verify(since, signals);

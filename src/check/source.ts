@@ -1,6 +1,6 @@
 import { IDLING_WARNING, mayIdleUnguarded } from '../clickhouse/connect.js';
 import { Asleep } from '../clickhouse/errors.js';
-import type { Node } from '../clickhouse/node.js';
+import { isAtLeast, type Node } from '../clickhouse/node.js';
 import { messageOf } from '../errors.js';
 import type { Source } from '../ship/source.js';
 import { SIGNALS } from '../signals/records.js';
@@ -10,15 +10,13 @@ import { checkSettings } from './settings.js';
 import { checkLogTable, checkMetricTables, checkTablesVisible } from './tables.js';
 
 const MAX_SKEW_SECONDS = 5;
-const OLDEST_VERSION = 2308;
 
 function checkNode(node: Node): Finding[] {
-  const [year = 0, month = 0] = node.version.split('.').map(Number);
   const skew = node.now() - Date.now() / 1000;
   const clock = `its clock is ${Math.abs(skew).toFixed(1)} s ${skew > 0 ? 'ahead of' : 'behind'} this machine's`;
   const version = `node ${node.id}: ClickHouse ${node.version}, zone ${node.timeZone}, user ${node.user}`;
   return [
-    year * 100 + month >= OLDEST_VERSION
+    isAtLeast(node, 23, 8)
       ? ok(version)
       : { level: 'warn', text: version, fix: 'chtail needs ClickHouse 23.8 or later.' },
     Math.abs(skew) <= MAX_SKEW_SECONDS

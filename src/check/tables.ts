@@ -56,7 +56,7 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
   const { name } = table;
   const found = node.tables.get(name);
   if (!found) return [await checkAbsent(source, node, name)];
-  const copies = found.readable.filter((each) => each !== name);
+  const copies = [...found.members.keys()].filter((each) => each !== name);
   try {
     // The very statements that a poll sends.
     const reader = new TableReader(source.server, node, table, source.settingsOf(node));

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { Command, CommanderError, Option } from 'commander';
-import { messageOf, StateError, UsageError } from '../errors.js';
+import { messageOf, FatalError, UsageError } from '../errors.js';
 import { VERSION } from '../version.js';
 
 // Each command's code is loaded only when it runs, which keeps --help quick and the agent small.
@@ -99,7 +99,7 @@ try {
 } catch (error) {
   if (error instanceof CommanderError) exitCode = error.exitCode === 0 ? 0 : 2;
   else {
-    const expected = error instanceof UsageError || error instanceof StateError;
+    const expected = error instanceof UsageError || error instanceof FatalError;
     process.stderr.write(`chtail: ${expected || !(error instanceof Error) ? messageOf(error) : error.stack}\n`);
     exitCode = error instanceof UsageError ? 2 : 1;
   }

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { Agent } from '../agent.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
@@ -11,6 +12,8 @@ import { onShutdown, type CommonOptions } from './setup.js';
 // What is under observe/ is loaded only when configured, which keeps an agent without it small.
 
 export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
+  // V8 lets the heap grow to four times what is live. A backlog's pages die young, so this halves the peak for little CPU.
+  setFlagsFromString('--heap-growing-percent=60');
   const stopping = new AbortController();
   onShutdown(() => stopping.abort());
   const warnings: string[] = [];

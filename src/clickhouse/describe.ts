@@ -97,11 +97,11 @@ export function toNode({ tableFacts, facts }: Pulse, layout: Layout): Node {
     const readable = members.filter(([name]) => layout.has(name));
     if (!readable[0]) continue;
     tables.set(family, {
-      // The first by name: the current table if there is one, and the one whose columns an older merge() takes.
+      // The first by name, which is the current table if there is one.
       columns: layout.get(readable[0][0])!,
-      readable: readable.map(([name]) => name),
+      members: new Map(readable.map(([name]) => [name, layout.get(name)!])),
       ungranted: members.map(([name]) => name).filter((name) => !layout.has(name)),
-      uuids: members.map(([, uuid]) => uuid).filter((uuid) => /[^0-]/.test(uuid)),
+      uuids: new Map(members.map(([name, uuid]) => [name, uuid])),
       rows: readable.reduce((sum, [, , rows]) => sum + Number(rows), 0),
       revision: readable.join(),
     });

@@ -44,13 +44,16 @@ export function serverError(text: string): SourceError {
       code,
     );
   }
+  return new SourceError(summary + fixFor(code, text), code);
+}
+
+function fixFor(code: number | undefined, text: string): string {
+  if (CODES.noSuchCluster.includes(code ?? 0)) return ' Set `cluster` to a name in system.clusters.';
+  if (/CREATE TEMPORARY TABLE|Cannot execute query in readonly/.test(text)) {
+    return " On this version a cluster read needs readonly = 2, and GRANT CREATE TEMPORARY TABLE ON *.* TO <the source's user>. Or run one agent per node.";
+  }
   const grant = /the grant (.+? ON [\w.*`]+?)\.?(?:\s|$)/
     .exec(text)?.[1]
     ?.replace(/\(.*\)| for at least one column/, '');
-  const fix = CODES.noSuchCluster.includes(code ?? 0)
-    ? ' Set `cluster` to a name in system.clusters.'
-    : grant
-      ? ` Run: GRANT ${grant} TO <the source's user>`
-      : '';
-  return new SourceError(summary + fix, code);
+  return grant ? ` Run: GRANT ${grant} TO <the source's user>` : '';
 }

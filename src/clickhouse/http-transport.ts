@@ -33,34 +33,33 @@ export function createHttpTransport(config: SourceConfig, url: string): Transpor
   const { origin, pathname, hostname, searchParams } = new URL(url);
   // A balancer routes by connection. A kept one would reach the same node for ever, and hide the others.
   const agent = createAgent(url, config.tls, { keepAlive: false });
-  const client = createClient({
-    url: origin,
-    pathname,
-    database: searchParams.get('database') ?? 'system',
-    username: config.username,
-    password: config.password,
-    application: `chtail/${VERSION}`,
-    http_agent: agent,
-    keep_alive: { enabled: false },
-    request_timeout: NEVER,
-    compression: { response: config.compression === 'auto' ? !isLoopback(hostname) : config.compression === 'gzip' },
-    log: { level: ClickHouseLogLevel.OFF },
-  });
-  return {
-    address: showUrl(url),
-    async request(sql, signal) {
-      try {
-        // The client's own row parser misses an error that follows status 200 on servers before 25.11.
-        const answer = await client.exec({
-          query: sign(`${sql} FORMAT ${FORMAT}`),
-          query_id: ownQueryId(),
-          abort_signal: signal,
-        });
-        return answer.stream;
-      } catch (error) {
-        throw explain(url, error);
-      }
-    },
-    close: () => agent.destroy(),
+  const clientOf = (compressed: boolean) =>
+    createClient({
+      url: origin,
+      pathname,
+      database: searchParams.get('database') ?? 'system',
+      username: config.username,
+      password: config.password,
+      application: `chtail/${VERSION}`,
+      http_agent: agent,
+      keep_alive: { enabled: false },
+      request_timeout: NEVER,
+      compression: { response: compressed },
+      log: { level: ClickHouseLogLevel.OFF },
+    });
+  let client = clientOf(config.compression === 'auto' ? !isLoopback(hostname) : config.compression === 'gzip');
+  const request: Transport['request'] = async (sql, signal) => {
+    try {
+      // The client's own row parser misses an error that follows status 200 on servers before 25.11.
+      return (
+        await client.exec({ query: sign(`${sql} FORMAT ${FORMAT}`), query_id: ownQueryId(), abort_signal: signal })
+      ).stream;
+    } catch (error) {
+      // Where it is not the server's default, a read-only user may not ask for compression.
+      if (!/modify 'enable_http_compression'/.test(messageOf(error))) throw explain(url, error);
+      client = clientOf(false);
+      return request(sql, signal);
+    }
   };
+  return { address: showUrl(url), request, close: () => agent.destroy() };
 }

@@ -1,11 +1,12 @@
 export interface SystemTable {
   /** Type by column name. */
   columns: ReadonlyMap<string, string>;
-  /** The table and its renamed copies, as far as the user may read them. */
-  readable: string[];
+  /** The columns of the table and of each renamed copy, as far as the user may read them. */
+  members: ReadonlyMap<string, ReadonlyMap<string, string>>;
   /** Renamed copies that the user can see but not read. */
   ungranted: string[];
-  uuids: string[];
+  /** By name, of all those. */
+  uuids: ReadonlyMap<string, string>;
   rows: number;
   /** Changes whenever rows are added or removed. */
   revision: string;
@@ -33,8 +34,9 @@ export const NODE_ID = "concat(hostName(), ':', toString(tcpPort()))";
 export const LOG_TABLES = ['query_log', 'text_log', 'part_log', 'predicate_statistics_log'] as const;
 export type LogTableName = (typeof LOG_TABLES)[number];
 
-export function isLogTable(name: string): name is LogTableName {
-  return (LOG_TABLES as readonly string[]).includes(name);
+export function isAtLeast({ version }: Node, year: number, month: number): boolean {
+  const [itsYear = 0, itsMonth = 0] = version.split('.').map(Number);
+  return itsYear * 100 + itsMonth >= year * 100 + month;
 }
 
 /** Two readings of `startedAt` are of the same start. */

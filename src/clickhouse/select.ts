@@ -1,5 +1,5 @@
 import type { Column, Columns } from './columns.js';
-import { isLogTable, LOG_TABLES, NODE_ID, type Node } from './node.js';
+import { isAtLeast, LOG_TABLES, NODE_ID, type Node } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import { identifier, literal } from './sql.js';
 
@@ -15,48 +15,66 @@ export interface Select<Row> {
 /** An alias hides a column of the same name, and virtual columns such as _table start with an underscore. */
 export const aliasOf = (name: string): string => `r_${name}`;
 
-/** Through merge(), so that rows left in query_log_N by an upgrade are read as part of query_log. */
-function patternOf(node: Node, table: string): string {
-  const { readable = [], ungranted = [] } = node.tables.get(table) ?? {};
-  // merge() fails on a table that the user can see but not read.
-  return ungranted.length > 0 ? readable.join('|') : `${table}(_[0-9]+)?`;
+type Used = [name: string, type: string][];
+
+interface From {
+  from: string;
+  only?: string;
 }
 
-/** Before 25.2, merge() has only the columns of the first table by name. */
-function mergeHasAllColumns({ version }: Node): boolean {
-  const [year = 0, month = 0] = version.split('.').map(Number);
-  return year * 100 + month >= 2502;
+const defaultOf = ([name, type]: Used[number]) => `defaultValueOfTypeName(${literal(type)}) AS ${identifier(name)}`;
+
+/** A table with the copies that upgrades have left of it. Not merge(), which before 25.6 is denied to a read-only user. */
+function union(members: ReadonlyMap<string, ReadonlyMap<string, string>>, used: Used): From {
+  if (members.size === 1) return { from: `system.${[...members.keys()][0]}` };
+  const selects = [...members].map(([name, columns]) => {
+    const list = used.map((column) => (columns.has(column[0]) ? identifier(column[0]) : defaultOf(column)));
+    return `SELECT ${list.join(', ')} FROM system.${name}`;
+  });
+  return { from: `(${selects.join(' UNION ALL ')})` };
 }
 
 /**
- * A cluster read is analysed on every replica, although only `node` returns rows. So that a replica without the table
- * or one of its columns does not fail it, a table that all have is merged in and the columns are joined on as
- * defaults. A real column takes precedence over its default.
+ * For replicas that differ. merge() takes whichever of the tables a replica has. It needs at least one, so a table
+ * that all have may be merged in and left unread; and the columns are joined on as defaults, over which a real column
+ * takes precedence.
  */
-function fromClause(
-  node: Node,
-  replicas: readonly Node[],
-  table: string,
-  mentioned: ReadonlySet<string>,
-): { from: string; only: string } {
-  const used = [...(node.tables.get(table)?.columns ?? [])].filter(([name]) => mentioned.has(name));
-  const uniform = replicas.every(({ tables }) => used.every(([name]) => tables.get(table)?.columns.has(name)));
-  const pattern = patternOf(node, table);
-  if (uniform) return { from: isLogTable(table) ? `merge('system', '^(${pattern})$')` : `system.${table}`, only: '' };
+function tolerantMerge(node: Node, replicas: readonly Node[], table: string, used: Used): From | undefined {
+  const names = [...node.tables.get(table)!.members.keys()];
+  const hasAny = (wanted: string[], family: string) =>
+    replicas.every(({ tables }) => wanted.some((name) => tables.get(family)?.members.has(name)));
+  // Before 25.2, merge() has only the columns of the first table by name.
+  const fits = (name: string) => hasAny([name], name) && (name > table || isAtLeast(node, 25, 2));
+  const companion = hasAny(names, table)
+    ? ''
+    : (table.endsWith('_log') ? LOG_TABLES : ['metrics', 'events', ...LOG_TABLES]).find(fits);
+  if (companion === undefined) return undefined;
 
-  const everywhere = (name: string) => replicas.every(({ tables }) => tables.has(name));
-  const candidates = isLogTable(table) || table.endsWith('_log') ? LOG_TABLES : ['metrics', 'events', ...LOG_TABLES];
-  const companion = everywhere(table)
-    ? undefined
-    : candidates.find((name) => everywhere(name) && (name > table || mergeHasAllColumns(node)));
-  const defaults = used.map(([name, type]) => `defaultValueOfTypeName(${literal(type)}) AS ${identifier(name)}`);
+  const merge = `merge('system', '^(${[...names, ...(companion ? [companion] : [])].join('|')})$')`;
+  const allHaveColumns =
+    !companion && replicas.every(({ tables }) => used.every(([name]) => tables.get(table)?.columns.has(name)));
+  if (allHaveColumns) return { from: merge };
   return {
-    from: `merge('system', '^(${pattern}${companion ? `|${companion}` : ''})$') AS actual CROSS JOIN (SELECT ${defaults.join(', ')}) AS defaults`,
-    only: companion ? ` AND _table != '${companion}'` : '',
+    from: `${merge} AS actual CROSS JOIN (SELECT ${used.map(defaultOf).join(', ')}) AS defaults`,
+    only: companion && ` AND _table != '${companion}'`,
   };
 }
 
-/** `replicas` are all the nodes that will analyse the statement. Any but `node` returns no rows. */
+function fromClause(node: Node, replicas: readonly Node[], table: string, mentioned: ReadonlySet<string>): From {
+  const found = node.tables.get(table);
+  if (!found) return { from: `system.${table}` };
+  const used = [...found.columns].filter(([name]) => mentioned.has(name));
+  const isLike = ({ tables }: Node) =>
+    [...found.members].every(([member, columns]) =>
+      used.every(([name]) => !columns.has(name) || tables.get(table)?.members.get(member)?.has(name)),
+    );
+  // Where nothing else works, skip_unavailable_shards passes over a replica that lacks the table.
+  return (
+    (replicas.every(isLike) ? undefined : tolerantMerge(node, replicas, table, used)) ?? union(found.members, used)
+  );
+}
+
+/** A cluster read is analysed on all of `replicas`, so it must be valid on each. Any but `node` returns no rows. */
 export function selectSql<Row>(
   node: Node,
   replicas: readonly Node[],
@@ -65,6 +83,6 @@ export function selectSql<Row>(
   const selected = Object.entries<Column<unknown>>(columns)
     .map(([name, { sql }]) => `${sql} AS ${aliasOf(name)}`)
     .join(', ');
-  const { from, only } = fromClause(node, replicas, table, new Set(`${selected} ${where} ${rest}`.match(/\w+/g)));
+  const { from, only = '' } = fromClause(node, replicas, table, new Set(`${selected} ${where} ${rest}`.match(/\w+/g)));
   return `SELECT ${selected} FROM ${from} WHERE (${NODE_ID} AS ${NODE_COLUMN}) = ${literal(node.id)}${only} AND (${where}) ${rest}`.trimEnd();
 }

@@ -12,6 +12,7 @@ import { literal } from './sql.js';
 
 /** Behind a balancer that picks one of two nodes at random, this many answers miss one of them once in 4096 times. */
 const ANSWERS_WITHOUT_NEWS = 12;
+const MAX_STEP_MS = 250;
 const LAYOUT_MAX_AGE_MS = 600_000;
 
 /** The nodes behind a source, and reads that are certain of which node answered. */
@@ -68,6 +69,7 @@ export class Server {
     const sql = this.sqlFor(node, select);
     const decode = rowDecoder(select.columns);
     const width = Object.keys(select.columns).length;
+    const breakStep = stepBreaker();
     for (let left = this.attempts(this.live.length) - 1, found = false; left >= 0 && !found; left--) {
       try {
         for await (const { rows, bytes } of this.connection.onNodes(sql, width)) {
@@ -77,7 +79,7 @@ export class Server {
       } catch (error) {
         if (found || left === 0 || !this.mayBeAnotherNode(error, this.live.length)) throw this.noting(error);
       }
-      if (!found) await breakStep();
+      if (!found && left > 0) await breakStep();
     }
   }
 
@@ -102,6 +104,7 @@ export class Server {
 
   private async answerOf(id: string, sql: string, width: number, nodes: number): Promise<RawRow> {
     let failure: unknown;
+    const breakStep = stepBreaker();
     for (let attempt = 0; attempt < this.attempts(nodes); attempt++) {
       try {
         const answer = (await this.connection.allFromNodes(sql, width)).find((row) => row[0] === id);
@@ -119,6 +122,7 @@ export class Server {
     const pulses = new Map<string, Pulse>();
     const balanced = this.config.cluster === undefined;
     const wanted = () => (thorough ? ANSWERS_WITHOUT_NEWS * pulses.size : 0);
+    const breakStep = stepBreaker();
     for (let attempt = 1, sinceNews = 0; ; attempt++, sinceNews++) {
       try {
         for (const pulse of (await this.connection.allFromNodes(PULSE.sql, PULSE.width)).map(readPulse)) {
@@ -138,7 +142,7 @@ export class Server {
       }
       const allSeen = this.live.every(({ id }) => pulses.has(id));
       if (!balanced || (sinceNews >= wanted() && (allSeen || sinceNews >= this.attempts(this.live.length)))) break;
-      await breakStep();
+      if (!allSeen || pulses.size > 1) await breakStep();
     }
     return [...pulses.values()];
   }
@@ -156,5 +160,15 @@ export class Server {
   }
 }
 
-/** Two readers that take turns at a round-robin balancer would each reach the same wrong node every time. */
-const breakStep = () => sleep(Math.random() * 4);
+/**
+ * Two readers that take turns at a round-robin balancer would each reach the same wrong node every time. So after a few
+ * misses, one waits for about as long as its requests have taken.
+ */
+function stepBreaker(): () => Promise<void> {
+  let misses = 0;
+  let since = Date.now();
+  return async () => {
+    if (++misses > 2) await sleep(Math.random() * Math.min(MAX_STEP_MS, 2 * (Date.now() - since) + 2));
+    since = Date.now();
+  };
+}

@@ -61,6 +61,8 @@ export function withEnvironmentDefaults(config: unknown, variables: Variables): 
   // systemd joins the paths when a unit has several state directories.
   const stateDirectory = variables.text(OTHER_VARIABLES.state_dir)?.split(delimiter)[0];
 
+  const listen = variables.text(OTHER_VARIABLES.listen);
+
   const fill = (source: unknown) => {
     if (!isMapping(source)) return source;
     const own = isBlank(source.attributes) ? {} : withoutBlanks(source.attributes);
@@ -72,6 +74,7 @@ export function withEnvironmentDefaults(config: unknown, variables: Variables): 
   return {
     ...config,
     state_dir: isBlank(config.state_dir) ? stateDirectory : config.state_dir,
+    ...(listen !== undefined && config.http === undefined && { http: { listen } }),
     sources: Array.isArray(config.sources) ? config.sources.map(fill) : config.sources,
   };
 }

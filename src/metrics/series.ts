@@ -4,6 +4,7 @@ import type { Attributes, Point } from '../signals/records.js';
 export type Series<Value> = Record<string, { startUs: number; value: Value }>;
 
 const OVERFLOW = 'overflow';
+const SEPARATOR = '\0';
 
 /** A set of series that holds no more than `limit`. Further labels all go to one overflow series. */
 export class CappedSeries<Value> {
@@ -19,11 +20,12 @@ export class CappedSeries<Value> {
   }
 
   /** `startUs` counts only for a new series. */
-  at(labels: readonly string[], startUs: number): { value: Value } {
-    const key = JSON.stringify(labels);
-    if (!this.series[key] && this.size++ >= this.limit)
-      return (this.series[OVERFLOW] ??= { startUs, value: this.initial() });
-    return (this.series[key] ??= { startUs, value: this.initial() });
+  at(labels: readonly string[], startUs: number): Series<Value>[string] {
+    const key = labels.join(SEPARATOR);
+    const known = this.series[key];
+    if (known) return known;
+    if (this.size++ >= this.limit) return (this.series[OVERFLOW] ??= { startUs, value: this.initial() });
+    return (this.series[key] = { startUs, value: this.initial() });
   }
 
   points<Sent>(timeUs: number, convert: (value: Value) => Sent): Point<Sent>[] {
@@ -38,7 +40,7 @@ export class CappedSeries<Value> {
   private attributesOf(key: string): Attributes {
     if (key === OVERFLOW) return { 'otel.metric.overflow': true };
     return Object.fromEntries(
-      (JSON.parse(key) as string[]).map((label, i) => [this.labelNames[i], label || undefined]),
+      key.split(SEPARATOR, this.labelNames.length).map((label, i) => [this.labelNames[i], label || undefined]),
     );
   }
 }

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import http from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { codeOf, messageOf, UsageError } from '../errors.js';
+import { codeOf, messageOf, FatalError } from '../errors.js';
 import type { Logger } from '../monitor/logger.js';
 import { plain, type Reply } from './reply.js';
 
@@ -64,7 +64,7 @@ export async function listen(
     await once(server.listen(splitAddress(address)), 'listening');
   } catch (error) {
     const cause = LISTEN_FAILURES[codeOf(error) ?? ''] ?? messageOf(error);
-    throw new UsageError(`http.listen: cannot listen on ${address}: ${cause}`);
+    throw new FatalError(`http.listen: cannot listen on ${address}: ${cause}`);
   }
   server.on('error', (error) => log.warn(`cannot accept a connection: ${error.message}`));
   const bound = server.address() as AddressInfo;

@@ -11,7 +11,7 @@ import { isDropped } from '../tables/query-filter.js';
 import { identityColumns, idHashSql, isShard, place, wasParsed, type QueryIdentity } from '../tables/query-identity.js';
 import { timeOf, type Context, type Settings } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
-import { readHeaderContexts } from './header-context.js';
+import { hasSpanLog, readHeaderContexts } from './header-context.js';
 import { hasColumn } from './table-reader.js';
 
 /** Another table has yet to be flushed. */
@@ -67,6 +67,10 @@ export class Contexts {
   async of(table: string, rows: readonly (ShippedRow & Stamped)[], scene: Scene): Promise<Resolved[]> {
     if (table !== 'query_log') return this.ownersOf(rows as readonly (OwnedRow & Stamped)[], scene);
     const queries = rows as readonly (QueryIdentity & Stamped)[];
+    // The usual page needs no other table.
+    const mayHaveCallers =
+      hasSpanLog(scene.node) || queries.some((query) => isShard(query) || query.text.includes('traceparent='));
+    if (!mayHaveCallers) return rows.map(() => NO_CONTEXT);
     const callers = await this.callersOf(
       queries.map((query) => ({ query, atUs: timeOf(query), endUs: timeOf(query) })),
       scene,

@@ -31,6 +31,8 @@ export interface HeaderContexts {
 
 const NONE: HeaderContexts = { callerOf: () => undefined, mayStillCome: () => false };
 
+export const hasSpanLog = (node: Node): boolean => Boolean(node.tables.get(TABLE)?.rows);
+
 const hexOf = (column: string) => `leftPad(lower(hex(${column})), 16, '0')`;
 
 function finishedBetween(fromUs: number, toUs: number): string {
@@ -44,7 +46,7 @@ export async function readHeaderContexts(
   queries: readonly Sought[],
   fromUs: number,
 ): Promise<HeaderContexts> {
-  if (!node.tables.get(TABLE)?.rows || queries.length === 0) return NONE;
+  if (!hasSpanLog(node) || queries.length === 0) return NONE;
   const [, toUs] = extentOf(queries, ({ endUs }) => endUs);
   const [latest] = await server.ask(node, {
     table: TABLE,

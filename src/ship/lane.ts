@@ -97,7 +97,11 @@ export class Lane<Row> {
         else
           await step({
             tracked,
-            steps: tracked.stream.poll(node, this.watching(this.consumer.sink(node, table, tracked.stream.stored))),
+            steps: tracked.stream.poll(
+              node,
+              this.watching(this.consumer.sink(node, table, tracked.stream.stored)),
+              tracked.failures,
+            ),
           });
       }
     }

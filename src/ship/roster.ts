@@ -24,9 +24,12 @@ export interface Presence {
 export const PRESENCE = 'presence';
 
 /** Of a node that is not among the `live` ones. */
-export function hasLeft({ data }: Presence, live: readonly Node[], clusterSize: number | undefined): boolean {
+export function hasLeft({ data = '' }: Presence, live: readonly Node[], clusterSize: number | undefined): boolean {
   if (clusterSize !== undefined) return live.length >= clusterSize;
-  return data !== undefined && live.some(({ tables }) => tables.get('query_log')?.uuids.includes(data));
+  // In an Ordinary database every UUID is nil.
+  return (
+    /[^0-]/.test(data) && live.some(({ tables }) => [...(tables.get('query_log')?.uuids.values() ?? [])].includes(data))
+  );
 }
 
 /** A missing node counts as a failure unless it has left the cluster or has been missing for a day. */
@@ -111,7 +114,10 @@ export class Roster {
     const source = this.source.name;
     for (const { id, version, tables } of nodes) {
       if (!this.known.has(id)) this.monitor.log.info({ source, node: id }, `found ClickHouse ${version}`);
-      this.save(id, { data: tables.get('query_log')?.uuids[0], failedFlushes: this.known.get(id)?.failedFlushes });
+      this.save(id, {
+        data: tables.get('query_log')?.uuids.get('query_log'),
+        failedFlushes: this.known.get(id)?.failedFlushes,
+      });
       this.monitor.recover({ source, node: id });
     }
     const down: string[] = [];

@@ -12,7 +12,7 @@ import type { Source } from './source.js';
 import { TableReader } from './table-reader.js';
 
 /** One query fetches this many pages, because the server reads whole granules however few of their rows are wanted. */
-const PAGES_PER_READ = 4;
+const PAGES_PER_READ = 8;
 const HOUR_MS = 3_600_000;
 
 const iso = (second: number) => new Date(second * 1000).toISOString().replace('.000', '');
@@ -29,24 +29,20 @@ export class Stream<Row> {
     private readonly source: Source,
     private readonly monitor: Monitor,
   ) {
-    const { late_window, batch_size } = source.config;
     const reported = stored.key.destination !== USAGE;
-    this.tailer = new Tailer(
-      stored.ledger,
-      { lateWindowSeconds: late_window / 1000, rangeRows: PAGES_PER_READ * batch_size },
-      {
-        late: (rows) => reported && monitor.count('rows_late', stored.key, rows),
-        vanished: (second, resumesAt) => reported && this.reportGap(second, resumesAt),
-        rewound: (seconds) =>
-          monitor.warn(
-            stored.key,
-            `the server's clock is ${Math.round(seconds)} s behind rows already read, so the position moves back to it. Some rows may be sent twice.`,
-          ),
-      },
-    );
+    this.tailer = new Tailer(stored.ledger, source.config.late_window / 1000, {
+      late: (rows) => reported && monitor.count('rows_late', stored.key, rows),
+      vanished: (second, resumesAt) => reported && this.reportGap(second, resumesAt),
+      rewound: (seconds) =>
+        monitor.warn(
+          stored.key,
+          `the server's clock is ${Math.round(seconds)} s behind rows already read, so the position moves back to it. Some rows may be sent twice.`,
+        ),
+    });
   }
 
-  async *poll(node: Node, sink: Sink<Row & Stamped>): AsyncGenerator<PlannedRange, void> {
+  /** After `failures` in a row, reads are smaller, in case a limit of the server's was the cause. */
+  async *poll(node: Node, sink: Sink<Row & Stamped>, failures: number): AsyncGenerator<PlannedRange, void> {
     const startedAt = Date.now();
     const { revision } = node.tables.get(this.table.name)!;
     const whole =
@@ -56,7 +52,8 @@ export class Stream<Row> {
       const settings = this.source.settingsOf(node);
       this.stored.useFilters(this.table.filters(settings), node.now() - RETENTION_SECONDS);
       const reader = new TableReader(this.source.server, node, this.table, settings, this.stored.epochs);
-      yield* this.tailer.poll(reader, sink, whole ? 'whole' : 'recent');
+      const rangeRows = (PAGES_PER_READ * this.source.config.batch_size) / 4 ** Math.min(failures, 4);
+      yield* this.tailer.poll(reader, sink, whole ? 'whole' : 'recent', rangeRows);
       if (whole) this.wholeAt = startedAt;
       this.revision = revision;
     }

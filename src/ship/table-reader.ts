@@ -2,9 +2,10 @@ import { number, type Columns } from '../clickhouse/columns.js';
 import type { Node } from '../clickhouse/node.js';
 import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
-import { between } from '../clickhouse/sql.js';
+import { between, list } from '../clickhouse/sql.js';
 import type { FilterEpoch } from '../state/stream.js';
 import type { HasColumn, Settings, TableRead } from '../tables/table.js';
+import { ShortRead } from '../tail/tailer.js';
 import {
   CHECKSUM_MODULUS,
   type Bucket,
@@ -14,8 +15,8 @@ import {
   type Stamped,
 } from '../tail/types.js';
 
-/** Keeps a page of long queries from costing many times the memory of an ordinary one. */
-const MAX_PAGE_BYTES = 6 * 2 ** 20;
+/** A page ends here even if it has fewer than `batch_size` rows. Its rows and records take about five times this in memory. */
+const MAX_PAGE_BYTES = 2 ** 20;
 const SECOND = 'toUnixTimestamp(event_time)';
 
 export function hasColumn(node: Node, table: string): HasColumn {
@@ -83,12 +84,16 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     });
     // The first sees every second. The costlier conditions go in WHERE, where the server reads their columns lazily.
     const [cheapest, ...others] = this.conditions;
-    const range = between(from, to);
-    const parts = await this.server.ask(
-      this.node,
-      selectOf(`(${cheapest})`, range),
-      ...others.map((condition) => selectOf('1', `${range} AND (${condition})`)),
-    );
+    const range = between(Math.max(1, from), to);
+    const costlier = others.map((condition) => selectOf('1', `${range} AND (${condition})`));
+    const parts = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, this.tablesCheck());
+    const check = parts.splice(
+      parts.findIndex(({ second }) => second === 0),
+      1,
+    )[0];
+    const known = this.node.tables.get(this.table.name)!.uuids.size;
+    if (check?.rows !== known || check.stamps !== known)
+      throw new ShortRead('it was renamed or replaced during the poll.');
     const buckets = new Map<number, Bucket>();
     for (const { second, rows, stamps } of parts) {
       const sum = buckets.get(second);
@@ -124,8 +129,8 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
       copy: number('0'),
     };
     const columns = { ...stamp, ...table.columns(hasColumn(node, table.name), settings) } as Columns<Row & Stamped>;
-    // One second may hold any number of rows, which the server should not have to keep in memory to sort.
-    const rest = range.from < range.to ? 'ORDER BY r_second, r_micros' : '';
+    // By the sort key, so that the server streams. One second may hold any number of rows, and is left unsorted.
+    const rest = range.from < range.to ? 'ORDER BY event_date, event_time, r_micros' : '';
     return { table: table.name, columns, where: this.wanted(range), rest };
   }
 
@@ -142,6 +147,23 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
       }
     }
     if (page.length > 0) yield page;
+  }
+
+  /**
+   * Asked with each count, as second 0: how many tables of this name there are, and how many of them are known. A count
+   * of a new query_log alone, after a rename, would close the minutes that are still unread in the old one.
+   */
+  private tablesCheck(): Select<Bucket> {
+    const known = [...this.node.tables.get(this.table.name)!.uuids].map(([name, uuid]) => name + uuid);
+    return {
+      table: 'tables',
+      columns: {
+        second: number('toUInt32(0)'),
+        rows: number('count()'),
+        stamps: number(`toInt64(countIf(concat(name, toString(uuid)) IN ${list(known)}))`),
+      },
+      where: `database = 'system' AND match(name, '^${this.table.name}(_[0-9]+)?$')`,
+    };
   }
 
   private wanted({ from, to }: Range): string {

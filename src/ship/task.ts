@@ -92,11 +92,17 @@ export async function pollForever(task: Task, runtime: Runtime, onPoll: (running
 /** Whether it got everything done before it had to give up. */
 export async function pollOnce(task: Task, runtime: Runtime): Promise<boolean> {
   const startedAt = Date.now();
+  const incomplete = new Error('a part failed');
+  let incompleteSince: number | undefined;
   const stalledMs = () => Date.now() - Math.max(startedAt, task.progressAt);
   const attempt = async () => {
-    if (!(await traced(task, runtime))) throw new Error('incomplete');
+    if (await traced(task, runtime)) return;
+    incompleteSince ??= Date.now();
+    throw incomplete;
   };
   const mayRetry = (error: Error, attempts: number) => {
+    // The other parts' progress must not count: a failing read writes log lines, which the next attempt ships.
+    if (error === incomplete) return Date.now() - incompleteSince! < KEEP_TRYING_MS;
     const held =
       (error instanceof DestinationError && error.held) ||
       hasCode(error, CODES.badLogin, CODES.noSuchCluster, CODES.notGranted);

@@ -8,7 +8,7 @@ export type Tags = ReadonlyMap<string, string>;
 
 const NO_TAGS: Tags = new Map();
 const TRACEPARENT = /^(?!ff)([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]{2}(-.*)?$/;
-const PAIR = /([\w.%-]+)='((?:[^'\\]|\\.)*)'/g;
+const PAIR = /(?<![\w.%-])([\w.%-]+)='((?:[^'\\]|\\.)*)'/g;
 
 export function parseTraceparent(text: string | undefined): SpanContext | undefined {
   if (text === undefined) return undefined;

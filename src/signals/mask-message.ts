@@ -23,11 +23,13 @@ const QUERY_LINE = /^(\(from \S+?(?:, user: [^)]*)?(?:, [^)]*)?\))([^]*?)( \(sta
 const QUERY_IN_EXCEPTION = /( \(from \S+?\))?(?: \(comment: [^]*?)?( \(query \d+, line \d+\))? \(in query: ([^]*)$/;
 const QUERY_IN_SCOPE =
   /(\b[Ii]n scope|[Ww]hile processing(?: query)?:?|failed at position \d+) [^]*?(?=\. \([A-Z_]+\)|$)/;
-const STACK_TRACE = /(?:, Stack trace \([^)]*\):)?\s*\n\n(?:\d+\. [^\n]*(?:\n|$))+[^]*$/;
+const STACK_TRACE = /(?:, Stack trace \([^)]*\):)? ?\n\n(?:\d+\. [^\n]*(?:\n|$))+[^]*$/;
 const STACK_FRAME = /^\d+\. [^'\n]* @ 0x[0-9a-f]+(?: in \S+)?$/gm;
 const USER_WRITTEN = /(Code: 395\. DB::Exception: )[^]*?(?=: while executing '|: In scope |\. \(FUNCTION_THROW_IF|$)/g;
 /** The step of a query plan that failed. It nests quotes, and all that is useful in it is the function's name. */
 const FAILED_ACTION = /while executing 'FUNCTION (\w+)\([^]*? : \d+'/g;
+/** Only the scheme and the host of a URL may stay. */
+const URL_PARTS = /(:\/\/)(?:[^\s/'"]*@)?([^\s/?#'"]*)[^\s'"]*/g;
 const SQL_STATEMENT =
   /\b(?:SELECT|INSERT INTO|ALTER TABLE|CREATE \w+|DELETE (?:FROM|WHERE)|UPDATE \S+ (?:=|SET))\s[^]*$/;
 
@@ -73,9 +75,9 @@ function maskProse(
   { query, names, vouched, secret }: Vocabulary,
   rules: { strict: boolean; numbers: boolean },
 ): string {
-  const masked = text.replace(
-    TOKEN,
-    (token: string, server?: string, quoted?: string, _tag?: string, backticked?: string, at = 0) => {
+  const masked = text
+    .replace(URL_PARTS, '$1$2/?')
+    .replace(TOKEN, (token: string, server?: string, quoted?: string, _tag?: string, backticked?: string, at = 0) => {
       if (server) return secret.has(/\w+/.exec(token)![0]) && token.startsWith('(') ? '?' : token;
       const words = token.match(WORDS) ?? [];
       const named = backticked !== undefined || BEFORE_A_NAME.test(text.slice(Math.max(0, at - 12), at));
@@ -93,8 +95,7 @@ function maskProse(
       const filler =
         token.length < 4 && MESSAGE_WORDS.has(token) && text[at - 1] === ' ' && text[at + token.length] === ' ';
       return filler || words.every(stays) ? token : '?';
-    },
-  );
+    });
   return masked.replace(/\?(?:[ /@:.-]*\?)+/g, '?');
 }
 

@@ -1,8 +1,7 @@
 import { replaceTokens } from './sql-tokens.js';
 
-const FORMAT_NAME = String.raw`(?:CSV|TSV|TSKV|Tab|JSON|NDJSON|Values|Line|Raw|Row|Custom|Template|Regexp|Native|Form\b|One\b)\w*`;
-/** Rows in these formats have no quotes to go by. */
-const INLINE_DATA = new RegExp(String.raw`\b(FORMAT\s+${FORMAT_NAME}\b)\s*[^\s;][^]*`, 'i');
+/** Rows after a format's name have no quotes to go by. The words excluded follow a column named `format`. */
+const INLINE_DATA = /\b(FORMAT\s+(?!(?:FROM|AS|IN|IS|AND|OR|LIKE|WHERE)\b)\w+\b)[\s;]*[^\s;][^]*/i;
 const VALUES_DATA = /\b(VALUES)\s*\([^]*/i;
 const WORD_CHARACTER = /[\p{L}\p{N}_]/u;
 
@@ -28,7 +27,7 @@ function maskUnparsed(sql: string): string {
   // An unquoted address, id or date is made of words and numbers run together.
   const joined = stray ? `${maskUnparsed(sql.slice(0, firstString))} ?` : masked;
   return joined
-    .replace(/[\w.+?-]+@[\w.?-]+|[\w?]+(?:-[\w?]+){2,}/g, '?')
+    .replace(/(?<![\w.+?-])[\w.+?-]+@[\w.?-]+|(?<![\w?])[\w?]+(?:-[\w?]+){2,}/g, '?')
     .replace(INLINE_DATA, '$1 ?')
     .replace(VALUES_DATA, '$1 ?')
     .trim();

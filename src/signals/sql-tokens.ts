@@ -5,8 +5,10 @@
 const COMMENT = String.raw`--[^\n]*|\/\/[^\n]*|#[ !][^\n]*|\/\*`;
 const STRING = String.raw`(?:\b[xXbB])?'(?:[^'\\]+|\\[^]?|'')*(?:'|$)|‘[^’]*(?:’|$)|(?<![\w$])\$(\w*)\$[^]*?(?:\$\1\$|$)`;
 const QUOTED_NAME = String.raw`"(?:[^"\\]+|\\[^]?|"")*(?:"|$)|\x60(?:[^\x60\\]+|\\[^]?|\x60\x60)*(?:\x60|$)|“[^”]*(?:”|$)`;
-const NUMBER = String.raw`(?<![\w$\u0080-\uffff])(?:\d(?:[eEpP][-+]\d|[\w.])*|(?:true|false|TRUE|FALSE|True|False)\b)`;
-const TOKEN = new RegExp([COMMENT, STRING, QUOTED_NAME, NUMBER].join('|'), 'g');
+const NUMBER = String.raw`(?<![\w$])(?:\d(?:[eEpP][-+]\d|[\w.])*|(?:true|false|TRUE|FALSE|True|False)\b)`;
+/** Lets the engine skip ordinary letters without trying each alternative. */
+const FIRST = String.raw`(?=[-/#'"\x60$‘“\d]|\b[xXbBtTfF])`;
+const TOKEN = new RegExp(`${FIRST}(?:${[COMMENT, STRING, QUOTED_NAME, NUMBER].join('|')})`, 'g');
 
 export type TokenKind = 'comment' | 'string' | 'name' | 'number';
 

@@ -13,7 +13,7 @@ const NEW_PART = 1;
 const REMOVE_PART = 4;
 const INSERT_WAS_DEDUPLICATED = 389;
 
-/** By number, because merge() over tables of different versions loses an enum's names. */
+/** By number, because a read over tables of different versions loses an enum's names. */
 export const PART_EVENTS: Record<number, { type: string; verb: string; activity: Activity }> = {
   1: { type: 'NewPart', verb: 'new part', activity: 'query' },
   2: { type: 'MergeParts', verb: 'merge', activity: 'merge' },

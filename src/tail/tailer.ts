@@ -21,12 +21,6 @@ const COUNT_SECONDS = 7200;
 /** In a table with no wanted rows for this long, the window follows the other rows, or every recount would scan more. */
 const QUIET_SECONDS = 3600;
 
-export interface TailOptions {
-  lateWindowSeconds: number;
-  /** Rows a read, which may be several pages. */
-  rangeRows: number;
-}
-
 export interface TailEvents {
   /** Rows that appeared behind the cursor. */
   late(rows: number): void;
@@ -45,6 +39,7 @@ interface Round {
   heldAt: number;
 }
 
+/** The table changed under a poll. The next one starts from what it then holds. */
 export class ShortRead extends Error {}
 
 /**
@@ -62,7 +57,7 @@ export class Tailer<Row extends Stamped> {
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly options: TailOptions,
+    private readonly lateWindowSeconds: number,
     private readonly events: TailEvents,
   ) {
     this.settled = ledger.fingerprints();
@@ -74,7 +69,12 @@ export class Tailer<Row extends Stamped> {
   }
 
   /** Before each read, yields its range, so that a caller can serve many streams oldest first. */
-  async *poll(reader: Reader<Row>, sink: Sink<Row>, recount: 'whole' | 'recent'): AsyncGenerator<PlannedRange, void> {
+  async *poll(
+    reader: Reader<Row>,
+    sink: Sink<Row>,
+    recount: 'whole' | 'recent',
+    rangeRows: number,
+  ): AsyncGenerator<PlannedRange, void> {
     const now = reader.now();
     this.rewindIfAhead(now);
     const { horizon, newest } = this.ledger.position;
@@ -89,7 +89,7 @@ export class Tailer<Row extends Stamped> {
       this.noticeVanished(buckets, { from, to: countedTo });
       await this.adoptCopiedHistory(reader, buckets);
 
-      for (const range of planRanges(buckets, (bucket) => this.differs(bucket), this.options.rangeRows)) {
+      for (const range of planRanges(buckets, (bucket) => this.differs(bucket), rangeRows)) {
         yield range;
         await this.ship(reader, sink, range, round);
       }
@@ -179,7 +179,7 @@ export class Tailer<Row extends Stamped> {
     const newest = Math.max(position.newest, last);
     // Only a poll that recounted the whole window may close part of it, and only as far as that count was final.
     const anchor = Math.min(Math.max(Math.floor(cursorUs / 1e6), newest - QUIET_SECONDS), round.startedAt);
-    const closable = minuteOf(Math.floor(Math.min(anchor - this.options.lateWindowSeconds, last, round.heldAt)));
+    const closable = minuteOf(Math.floor(Math.min(anchor - this.lateWindowSeconds, last, round.heldAt)));
     return {
       ...position,
       cursorUs,
@@ -226,8 +226,8 @@ export class Tailer<Row extends Stamped> {
   /** After a wrong clock is put right, new rows are stamped before the window. Repeating rows beats losing them. */
   private rewindIfAhead(now: number): void {
     const { origin, horizon, newest } = this.ledger.position;
-    if (newest <= now + this.options.lateWindowSeconds && horizon <= now + RECENT_SECONDS) return;
-    const start = minuteOf(Math.floor(now - this.options.lateWindowSeconds));
+    if (newest <= now + this.lateWindowSeconds && horizon <= now + RECENT_SECONDS) return;
+    const start = minuteOf(Math.floor(now - this.lateWindowSeconds));
     this.ledger.commit([], {
       origin: Math.min(origin, start),
       horizon: Math.min(horizon, start),

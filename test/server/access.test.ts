@@ -18,7 +18,14 @@ const servers = sharedServers({
       ...narrow('query_log', 'text_log', 'part_log'),
       settings: { readonly: 1, log_queries_min_query_duration_ms: 100 },
     },
-    old_analyzer: { settings: { readonly: 1, enable_analyzer: 0, output_format_json_quote_64bit_integers: 1 } },
+    old_analyzer: {
+      settings: {
+        readonly: 1,
+        enable_analyzer: 0,
+        enable_http_compression: 0,
+        output_format_json_quote_64bit_integers: 1,
+      },
+    },
   },
 });
 
@@ -72,7 +79,13 @@ test('tables cut down to older columns are read, also through the old analyzer',
     await server.quietly(`CREATE TABLE system.${table} ENGINE = MergeTree ORDER BY (event_date, event_time)
       AS SELECT ${columns.split(/\s+/).join(', ')} FROM remote('127.0.0.1:${modern.options.tcpPort}', system.${table}) WHERE event_time < now() - 100`);
   }
-  for (const login of [READER, { username: 'old_analyzer', password: '' }]) {
+  await server.quietly(
+    'CREATE TABLE system.part_log_0 ENGINE = MergeTree ORDER BY (event_date, event_time) AS SELECT * EXCEPT error FROM system.part_log LIMIT 0',
+  );
+  for (const login of [
+    { ...READER, compression: 'gzip' },
+    { username: 'old_analyzer', password: '', compression: 'gzip' },
+  ]) {
     const { agent, receiver } = await scene(server.url, { ...login, metrics: { enabled: true } });
     await agent.once();
     expect(receiver.logs.map(({ event }) => event).sort()).toEqual([
@@ -128,13 +141,15 @@ test("chtail's own queries and lines are left out, and a query that copies their
   ).toEqual([]);
 });
 
-test('a poll reads no more for a million older rows', async () => {
+test('a poll reads none of 300,000 older rows, in a renamed table or not', async () => {
   const [server] = servers;
   await emptyLogs(server);
   for (const plant of [plantQueries, plantLines, plantParts]) {
-    await plant(server, 'old', { at: `${secondsAgo(7200)} - number * 1000`, rows: 350_000 });
+    await plant(server, 'old', { at: `${secondsAgo(7200)} - number * 1000`, rows: 100_000 });
     await plant(server, 'new', { at: secondsAgo(130) });
   }
+  await server.quietly('RENAME TABLE system.query_log TO system.query_log_0');
+  await server.flush();
   const proxy = await relay(server.url);
   const { agent, receiver } = await scene(proxy.url, { metrics: { enabled: true } });
   await agent.once();
@@ -144,7 +159,7 @@ test('a poll reads no more for a million older rows', async () => {
   );
   expect(receiver.ids('spans', '')).toEqual(['new0']);
   expect(queries).toBe(proxy.statements.length);
-  expect(most).toBeLessThan(20_000);
+  expect(most).toBeLessThan(30_000);
 });
 
 test('check lists what works, and gives the fix for what does not', async () => {

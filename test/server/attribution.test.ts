@@ -146,7 +146,7 @@ test('the cgroup is preferred for the total; fetches are replication; each minut
   const [server] = await ownServers({});
   // This build of ClickHouse has no asynchronous metrics, so both tables are made by hand.
   await server.quietly(`CREATE TABLE system.asynchronous_metric_log ENGINE = MergeTree ORDER BY (metric, event_date, event_time) AS
-    SELECT arrayJoin(['CGroupUserTime', 'CGroupSystemTime', 'OSUserTime']) AS metric, toDate(event_time) AS event_date, now() + number AS event_time, 25.0 AS value FROM numbers(4)`);
+    SELECT arrayJoin(['CGroupUserTime', 'CGroupSystemTime', 'OSUserTime']) AS metric, toDate(event_time) AS event_date, now() + 5 + number AS event_time, 25.0 AS value FROM numbers(4)`);
   await server.quietly("CREATE VIEW system.asynchronous_metrics AS SELECT 'MemoryResident' AS metric, 5e9 AS value");
   await plantParts(server, 'fetched', { at: secondsAgo(-1), set: { event_type: "'DownloadPart'" } });
   const minute = Math.floor(secondsAgo(300) / 60e6) * 60e6;

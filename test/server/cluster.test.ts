@@ -37,7 +37,7 @@ test.each([
   expect(await agent.json('verify')).toMatchObject({ code: 0, missing: 0, errors: [] });
 });
 
-test('a replica with fewer columns is read from either side', async () => {
+test('replicas with other columns and other renamed tables are read from either side', async () => {
   const nodes = await ownServers({}, { without: ['part_log'] });
   await nodes[1].quietly(`CREATE TABLE system.part_log ENGINE = MergeTree ORDER BY (event_date, event_time)
     AS SELECT * EXCEPT (ProfileEvents, peak_memory_usage, merge_reason) FROM remote('127.0.0.1:${nodes[0].options.tcpPort}', system.part_log) LIMIT 0`);
@@ -45,6 +45,8 @@ test('a replica with fewer columns is read from either side', async () => {
   await nodes[1].quietly(
     "INSERT INTO system.part_log (event_date, event_time, event_time_microseconds, event_type, database, part_name) VALUES (today(), now(), now64(), 'MergeParts', 'shop', 'old0')",
   );
+  await nodes[0].quietly('RENAME TABLE system.query_log TO system.query_log_0');
+  await nodes[0].flush();
   for (const { url } of nodes) {
     const { agent, receiver } = await scene(url, { cluster: 'default' });
     await agent.once();

@@ -86,7 +86,7 @@ describe('health and metrics', () => {
     const port = await serve();
     agent.config.http = { listen: port };
     const { code, stderr } = await agent.exec('run');
-    expect(code).toBe(2);
+    expect(code).toBe(1);
     expect(stderr).toContain(`cannot listen on 127.0.0.1:${port}: the port is in use`);
     expect((await agent.exec('run', '--once')).code).toBe(0);
   });

@@ -100,3 +100,20 @@ test('a server that comes back under another name with the same data repeats not
   expect(receiver.ids('spans', 'q-')).toEqual(ids.sort());
   expect(await agent.json('verify')).toMatchObject({ code: 0, missing: 0 });
 });
+
+test('a rename between a poll’s first look and its count closes nothing unread', async () => {
+  const [server] = await ownServers({});
+  const proxy = await relay(server.url);
+  const { agent, receiver } = await scene(proxy.url, { late_window: '1s' });
+  const ids = await plantQueries(server, 'q-old', { at: secondsAgo(1800) });
+  proxy.tamper = async (sql) => {
+    if (!sql.includes('system.columns')) return false;
+    proxy.tamper = undefined;
+    await server.quietly('RENAME TABLE system.query_log TO system.query_log_0');
+    await server.flush();
+    ids.unshift(...(await plantQueries(server, 'q-new', { at: secondsAgo(1) })));
+    return false;
+  };
+  await agent.once();
+  expect(receiver.ids('spans', 'q-')).toEqual(ids);
+});

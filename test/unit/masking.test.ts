@@ -13,6 +13,7 @@ describe('SQL', () => {
     ['SELECT 1.5e-7, 0xFF, 0b11, 1_000, -3, true', 'SELECT ?, ?, ?, ?, -?, ?'],
     ["SELECT x'DEAD', $$a'b$$, $t$ $$ $t$, ‘curly’", 'SELECT ?, ?, ?, ?'],
     ['SELECT/* a /* nested */ b */1 -- c\n# d\n// e', 'SELECT ?'],
+    ['SELECT −5551234, n=\u00a012345', 'SELECT −?, n=\u00a0?'],
     ['SELECT {id:UInt64}, größe2 FROM t', 'SELECT {id:UInt64}, größe2 FROM t'],
     ["SELECT 'cut in the mid", 'SELECT ?'],
     ['INSERT INTO t FORMAT CSV\nann,secret', 'INSERT INTO t FORMAT CSV ?'],
@@ -25,6 +26,8 @@ describe('SQL', () => {
     ["SELECT * FROM t WHERE name = 'O'Brien the secret'", 'SELECT * FROM t WHERE name = ?'],
     ["SELECT * FROM t WHERE a = 'open AND b = 'secret'", 'SELECT * FROM t WHERE a = ?'],
     ['SELECT * FROM t WHERE mail = ann@example.com AND a = "secret"', 'SELECT * FROM t WHERE mail = ? AND a = ?'],
+    ['INSERT INTO t FORMAT CSV\n;ann;secret', 'INSERT INTO t FORMAT CSV ?'],
+    ['INSERT INTO t FORMAT MsgPack ann secret', 'INSERT INTO t FORMAT MsgPack ?'],
     ['INSRT INTO t VALUES (secret)', 'INSRT INTO t VALUES ?'],
     ['INSRT INTO t FORMAT TSV\nsecret', 'INSRT INTO t FORMAT TSV ?'],
   ])('that did not parse: %s', (sql, masked) => expect(maskSql(sql, false)).toBe(masked));
@@ -78,6 +81,7 @@ describe('messages', () => {
   });
 
   test.each([
+    ['Failed to reach https://bob:hunter2@host/ann.csv?token=x twice', {}, 'Failed to reach https://host/? twice'],
     ['Merged 4 parts in 0.2 sec', {}, 'Merged 4 parts in 0.2 sec'],
     [
       "Key condition: (column 0 in [77, 77]), (column 1 in ['a', 'a'])",

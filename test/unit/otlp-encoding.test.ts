@@ -10,12 +10,13 @@ const optional = <T>(arbitrary: fc.Arbitrary<T>) => fc.option(arbitrary, { nil: 
 
 // Lengths on both sides of each point where a length prefix grows.
 const padded = fc
-  .tuple(fc.constantFrom('x', 'é', '😀'), fc.constantFrom(40, 120, 16_375), fc.nat(12))
+  .tuple(fc.constantFrom('x', 'é', '😀'), fc.constantFrom(100, 110, 120, 16_375), fc.nat(12))
   .map(([unit, base, more]) => unit.repeat(base + more));
 const text = fc.oneof({ weight: 5, arbitrary: fc.string({ unit: 'grapheme' }) }, { weight: 1, arbitrary: padded });
 const number = fc.oneof(
   fc.maxSafeInteger(),
   fc.nat(300),
+  fc.nat(),
   fc.double({ noNaN: true, noInteger: true, noDefaultInfinity: true }),
 );
 const value = fc.oneof(
@@ -27,7 +28,7 @@ const value = fc.oneof(
 );
 const group = (prefix: string) =>
   fc.dictionary(
-    text.map((key) => prefix + key),
+    fc.oneof(fc.constantFrom('', 'k', 'kk', 'kkk', 'k'.repeat(104)), text).map((key) => prefix + key),
     optional(value),
     { maxKeys: 5, noNullPrototype: true },
   );

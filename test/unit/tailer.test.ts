@@ -32,7 +32,7 @@ class World {
   restart() {
     const note = (name: string) => () => void this.events.push(name);
     const events = { late: note('late'), vanished: note('vanished'), rewound: note('rewound') };
-    this.tailer = new Tailer(this.ledger, { lateWindowSeconds: LATE_WINDOW, rangeRows: 3 * this.pageSize }, events);
+    this.tailer = new Tailer(this.ledger, LATE_WINDOW, events);
   }
 
   add(second: number, micros = 0, variant = 0) {
@@ -84,7 +84,7 @@ class World {
       return { fates, commit: () => expect.fail('crash') };
     };
     try {
-      for await (const _ of this.tailer.poll(reader, sink, recount)) meanwhile();
+      for await (const _ of this.tailer.poll(reader, sink, recount, 3 * pageSize)) meanwhile();
     } catch (error) {
       if (fault === 'none') throw error;
       if (fault === 'crash') this.restart();

@@ -62,24 +62,11 @@ function end(start: number, lengthBytes = 1): void {
   at += length;
 }
 
-/** For short ASCII text a loop beats the call into Node's encoder. */
-function writeAscii(text: string): boolean {
-  const bytes = buffer;
-  const start = at;
-  for (let i = 0; i < text.length; i++) {
-    const code = text.charCodeAt(i);
-    if (code > 0x7f) return false;
-    bytes[start + i] = code;
-  }
-  at += text.length;
-  return true;
-}
-
 function string(field: number, text: string): void {
   reserve(3 * text.length);
   const lengthBytes = text.length < 128 ? 1 : 2;
   const start = begin(field, lengthBytes);
-  if (text.length > 48 || !writeAscii(text)) at += buffer.write(text, at);
+  at += buffer.write(text, at);
   end(start, lengthBytes);
 }
 
@@ -139,21 +126,57 @@ function anyValue(field: number, value: AttributeValue): void {
 }
 
 /** A key's whole field, padded to 32-bit words: a few word stores are quicker than a call to copy bytes. */
-const encodedKeys = new Map<string, { words: Int32Array; length: number }>();
+interface EncodedKey {
+  words: Int32Array;
+  length: number;
+}
 
-function attributeKey(key: string): void {
-  const encoded = encodedKeys.get(key);
-  if (encoded) {
-    const { words, length } = encoded;
-    reserve(length);
-    for (let i = 0; i < words.length; i++) view.setInt32(at + 4 * i, words[i]!, true);
-    at += length;
-    return;
-  }
+const encodedKeys = new Map<string, EncodedKey>();
+
+/**
+ * The common case, a small integer or short ASCII text, in which every length is one byte. It keeps its place in local
+ * variables, which V8 holds in registers. Returns false, having moved nothing, for any other value.
+ */
+function shortAttribute(field: number, { words, length }: EncodedKey, value: AttributeValue): boolean {
+  const bytes = buffer;
   const start = at;
+  const valueAt = start + 2 + length;
+  let to = valueAt + 3;
+  if (typeof value === 'string') {
+    if (length + value.length > 120) return false;
+    bytes[to++] = value.length;
+    let seen = 0;
+    for (let i = 0; i < value.length; i++) seen |= bytes[to++] = value.charCodeAt(i);
+    if (seen > 0x7f) return false;
+  } else if (typeof value === 'number' && (value & 0x7fffffff) === value && length < 110) {
+    let rest = value | 0;
+    for (; rest > 0x7f; rest >>>= 7) bytes[to++] = rest | 0x80;
+    bytes[to++] = rest;
+  } else return false;
+
+  bytes[start] = (field << 3) | BYTES;
+  bytes[start + 1] = to - start - 2;
+  // The padding spills into the next three bytes at most, which are written after it.
+  for (let i = 0, out = view; i < words.length; i++) out.setInt32(start + 2 + 4 * i, words[i]!, true);
+  bytes[valueAt] = (2 << 3) | BYTES;
+  bytes[valueAt + 1] = to - valueAt - 2;
+  bytes[valueAt + 2] = typeof value === 'string' ? (1 << 3) | BYTES : (3 << 3) | VARINT;
+  at = to;
+  return true;
+}
+
+function anyAttribute(field: number, key: string, value: AttributeValue): void {
+  const lengthBytes = lengthBytesOf(value);
+  const start = begin(field, lengthBytes);
   string(1, key);
-  const words = Int32Array.from({ length: Math.ceil((at - start) / 4) }, (_, i) => view.getInt32(start + 4 * i, true));
-  if (encodedKeys.size < MAX_CACHED_KEYS) encodedKeys.set(key, { words, length: at - start });
+  if (!encodedKeys.has(key) && encodedKeys.size < MAX_CACHED_KEYS) {
+    const words = Int32Array.from({ length: Math.ceil((at - start) / 4) }, (_, i) =>
+      view.getInt32(start + 4 * i, true),
+    );
+    encodedKeys.set(key, { words, length: at - start });
+  }
+  anyValue(2, value);
+  end(start, lengthBytes);
 }
 
 function attributes(field: number, groups: AttributeGroups): void {
@@ -161,11 +184,9 @@ function attributes(field: number, groups: AttributeGroups): void {
     for (const key in group) {
       const value = group[key];
       if (value === undefined) continue;
-      const lengthBytes = lengthBytesOf(value);
-      const start = begin(field, lengthBytes);
-      attributeKey(key);
-      anyValue(2, value);
-      end(start, lengthBytes);
+      reserve(128);
+      const encoded = encodedKeys.get(key);
+      if (!encoded || !shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
     }
   }
 }
