@@ -5,7 +5,10 @@ import { list, literal } from './sql.js';
 // of the statement that follows it, and counts only under chtail's own user.
 
 const SIGNATURE_START = '/* chtail ';
-const SIGNATURE_LENGTH = SIGNATURE_START.length + 16 + ' */ '.length;
+// Where the digest, the length of the signed text and that text begin, counting from 1 as ClickHouse does.
+const DIGEST_AT = SIGNATURE_START.length + 1;
+const LENGTH_AT = DIGEST_AT + 17;
+const TEXT_AT = LENGTH_AT + 6 + ' */ '.length;
 
 /** The column in which every answer names its node. It also marks the remote legs of a cluster read. */
 export const NODE_COLUMN = 'chtail_node';
@@ -19,7 +22,8 @@ const FORMAT_CLAUSE = String.raw`\s*(FORMAT \w+)?[\s;]*$`;
 
 export function sign(statement: string): string {
   const text = statement.trim();
-  return `${SIGNATURE_START}${digest(text.replace(new RegExp(FORMAT_CLAUSE), ''))} */ ${text}`;
+  const signed = text.replace(new RegExp(FORMAT_CLAUSE), '');
+  return `${SIGNATURE_START}${digest(signed)} ${String(Buffer.byteLength(signed)).padStart(6, '0')} */ ${text}`;
 }
 
 /** Marks the log lines of a query that has no row in query_log to go by. */
@@ -38,10 +42,12 @@ export function byUsers(users: readonly string[]): string {
   return `initial_user IN ${list(users)}`;
 }
 
+const SIGNED_LENGTH = `toUInt32OrZero(substring(query, ${LENGTH_AT}, 6))`;
+
 /** True of a statement made by `sign`, and of a remote leg, whose text the server rewrites. */
 export const isSigned = (databases: string): string => `if(is_initial_query,
-  startsWith(query, '${SIGNATURE_START}') AND substring(query, ${SIGNATURE_START.length + 1}, 16)
-    = lower(hex(substring(MD5(replaceRegexpOne(substring(query, ${SIGNATURE_LENGTH + 1}), ${literal(FORMAT_CLAUSE)}, '')), 1, 8))),
+  substring(query, 1, ${LENGTH_AT - 2}) = concat('${SIGNATURE_START}', lower(hex(substring(MD5(substring(query, ${TEXT_AT}, ${SIGNED_LENGTH})), 1, 8))))
+    AND match(substring(query, ${TEXT_AT} + ${SIGNED_LENGTH}), ${literal(`^${FORMAT_CLAUSE}`)}),
   position(query, '${NODE_COLUMN}') > 0 AND position(query, 'view(') > 0 AND hasAll(['system', '_table_function'], ${databases}))`;
 
 /** `isSigned` for query_log, which knows the databases that a query used. */

@@ -16,7 +16,7 @@ import {
 } from '../tail/types.js';
 
 /** A page ends here even if it has fewer than `batch_size` rows. Its rows and records take about five times this in memory. */
-const MAX_PAGE_BYTES = 2 ** 20;
+const MAX_PAGE_BYTES = 800_000;
 const SECOND = 'toUnixTimestamp(event_time)';
 
 export function hasColumn(node: Node, table: string): HasColumn {
@@ -71,7 +71,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     return this.node.now();
   }
 
-  async count(from: number, to: number | undefined, limit: number): Promise<Bucket[]> {
+  async count(from: number, to: number | undefined, limit: number, closing = true): Promise<Bucket[]> {
     const selectOf = (wanted: string, where: string): Select<Bucket> => ({
       table: this.table.name,
       columns: {
@@ -86,14 +86,13 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     const [cheapest, ...others] = this.conditions;
     const range = between(Math.max(1, from), to);
     const costlier = others.map((condition) => selectOf('1', `${range} AND (${condition})`));
-    const parts = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, this.tablesCheck());
-    const check = parts.splice(
-      parts.findIndex(({ second }) => second === 0),
-      1,
-    )[0];
+    const checks = closing ? [this.tablesCheck()] : [];
+    const answer = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, ...checks);
     const known = this.node.tables.get(this.table.name)!.uuids.size;
-    if (check?.rows !== known || check.stamps !== known)
+    if (answer.some(({ second, rows, stamps }) => second === 0 && (rows !== known || stamps !== known))) {
       throw new ShortRead('it was renamed or replaced during the poll.');
+    }
+    const parts = answer.filter(({ second }) => second > 0);
     const buckets = new Map<number, Bucket>();
     for (const { second, rows, stamps } of parts) {
       const sum = buckets.get(second);
@@ -150,7 +149,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   }
 
   /**
-   * Asked with each count, as second 0: how many tables of this name there are, and how many of them are known. A count
+   * Asked with a count, as second 0: how many tables of this name there are, and how many of them are known. A count
    * of a new query_log alone, after a rename, would close the minutes that are still unread in the old one.
    */
   private tablesCheck(): Select<Bucket> {

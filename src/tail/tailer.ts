@@ -84,7 +84,7 @@ export class Tailer<Row extends Stamped> {
 
     for (let bounded = true; ;) {
       const to = bounded && from + 2 * COUNT_SECONDS < now ? from + COUNT_SECONDS - 1 : undefined;
-      const buckets = await reader.count(from, to, COUNT_SECONDS);
+      const buckets = await reader.count(from, to, COUNT_SECONDS, round.whole);
       const countedTo = buckets.length === COUNT_SECONDS ? buckets.at(-1)!.second : (to ?? Infinity);
       this.noticeVanished(buckets, { from, to: countedTo });
       await this.adoptCopiedHistory(reader, buckets);

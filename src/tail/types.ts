@@ -37,8 +37,8 @@ export interface Range {
 export interface Reader<Row extends Stamped> {
   /** The server's clock, in seconds. */
   now(): number;
-  /** The first `limit` buckets, in order. Throws unless the right node answered in full. */
-  count(from: number, to: number | undefined, limit: number): Promise<Bucket[]>;
+  /** The first `limit` buckets, in order. Throws unless the right node answered in full. `closing` says that minutes may be closed on its word. */
+  count(from: number, to: number | undefined, limit: number, closing: boolean): Promise<Bucket[]>;
   /** By the first second of each minute. */
   minutes(range: Range): Promise<Map<number, Checksummed>>;
   /** Pages of the wanted rows. It may end early without saying so. */

@@ -115,8 +115,7 @@ test("the page's data is masked, cached, and only for a loopback Host", async ()
   expect(answers[2].shapes[0].text).toBe('SELECT count() FROM numbers(?) WHERE toString(number) != ?');
   expect(await agent.json(`/api/shapes?${node}`)).toEqual(answers[0]);
   await server.flush();
-  const reads =
-    "SELECT count() FROM system.query_log WHERE type = 'QueryFinish' AND query LIKE '%materialize(%_cpuUs%'";
+  const reads = "SELECT count() FROM system.query_log WHERE type = 'QueryFinish' AND query LIKE '%AS r_calls%'";
   expect(await server.quietly(reads)).toBe('1');
 
   expect((await agent.get('/')).headers.get('content-security-policy')).toContain("default-src 'none'");

@@ -50,7 +50,7 @@ export function configXml(directory: string, options: ServerOptions): string {
   const tables = LOG_TABLES.filter((table) => !options.without?.includes(table)).map((table) =>
     element(
       table,
-      elements({ database: 'system', table, flush_interval_milliseconds: options.flushMs ?? 500 }) +
+      elements({ database: 'system', table, flush_interval_milliseconds: options.flushMs ?? 1000 }) +
         (builtIn[table] ?? '') +
         (options.tableXml?.[table] ?? ''),
     ),
@@ -64,6 +64,9 @@ export function configXml(directory: string, options: ServerOptions): string {
       listen_host: '127.0.0.1',
       http_port: options.httpPort,
       tcp_port: options.tcpPort,
+      // An idle connection would otherwise hold up a restart for ten seconds.
+      poll_interval: 1,
+      shutdown_wait_unfinished: 0,
       users_config: `${directory}/users.xml`,
       // With smaller pools the server logs warnings at random, which tests that count rows would meet.
       background_schedule_pool_size: 64,

@@ -103,7 +103,7 @@ export class ClickHouse {
     const response = await fetch(`${this.url}/?${search}`, {
       method: 'POST',
       body: query,
-      headers: { 'X-ClickHouse-User': user, 'X-ClickHouse-Key': password, ...headers },
+      headers: { connection: 'close', 'X-ClickHouse-User': user, 'X-ClickHouse-Key': password, ...headers },
     });
     const text = await response.text();
     if (!response.ok) throw new Error(text);
@@ -128,6 +128,13 @@ export class ClickHouse {
     await this.flush();
     const tables = await this.rows("SELECT name FROM system.tables WHERE database = 'system' AND engine = 'MergeTree'");
     for (const { name } of tables) await this.quietly(`TRUNCATE TABLE system.${name}`);
+    // A merge that the truncation cancels is logged as an error.
+    await this.flush();
+    if (
+      tables.some(({ name }) => name === 'text_log') &&
+      (await this.quietly("SELECT 1 FROM system.text_log WHERE level <= 'Warning'"))
+    )
+      await this.emptyLogs();
   }
 
   /** CPU seconds that the server's process has used. Linux only. */
