@@ -103,7 +103,7 @@ function emit() {
   });
 }
 
-const result = await createClient({ url }).query({
+const result = await createClient({ url, clickhouse_settings: { log_queries: 0 } }).query({
   format: 'JSONEachRow',
   query: `SELECT query_id, initial_query_id, substring(lower(hex(sipHash128(query_id, query_start_time_microseconds))), 1, 16) AS span_id,
     toString(normalized_query_hash) AS hash, user, current_database, tables, query_kind, query_duration_ms, read_rows, read_bytes, written_rows,

@@ -65,8 +65,7 @@ export function chtail(server: ClickHouse, sink: Sink, sources = 1): string[] {
 }
 
 export const baseline = (server: ClickHouse, sink: Sink, encoding: 'http' | 'proto') => [
-  script('baseline.mjs'),
-  readerUrl(server),
+  script('baseline.mjs'), server.url,
   sink.url,
   encoding,
 ];

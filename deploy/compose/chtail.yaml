@@ -3,6 +3,8 @@ sources:
     url: http://clickhouse:8123
     username: chtail
     password: ${READER_PASSWORD}
+    # The dashboards query the very server that they show.
+    query_log: {exclude_users: [grafana]}
 
 destinations:
   - name: warehouse

@@ -13,7 +13,7 @@ import { onShutdown, type CommonOptions } from './setup.js';
 
 export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
   // V8 lets the heap grow to four times what is live. A backlog's pages die young, so this halves the peak for little CPU.
-  setFlagsFromString('--heap-growing-percent=50');
+  setFlagsFromString('--heap-growing-percent=75');
   const stopping = new AbortController();
   onShutdown(() => stopping.abort());
   const warnings: string[] = [];

@@ -12,7 +12,7 @@ export interface Obstacle {
 }
 
 /** How long a poll may get nothing done before no outage can explain it. */
-export function stallLimitMs({ config, agent }: Observed): number {
+function stallLimitMs({ config, agent }: Observed): number {
   const timeouts = [...config.sources, ...config.destinations].flatMap((peer) =>
     'timeout' in peer ? [peer.timeout || Infinity] : [],
   );

@@ -9,7 +9,7 @@ const CANCELLED_BY_CLIENT = 735;
 /** ClickHouse Cloud's own users, as a pattern that JavaScript and ClickHouse read alike. */
 export const INTERNAL_USER = /^$|-internal$|^clickhouse-cloud-|^prometheus-exporter$/;
 
-export function isExcludedUser(user: string, config: SourceConfig): boolean {
+function isExcludedUser(user: string, config: SourceConfig): boolean {
   return (
     config.query_log.exclude_users.includes(user) ||
     (config.exclude_internal_users === true && INTERNAL_USER.test(user))

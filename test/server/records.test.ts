@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { beforeEach, expect, test } from 'vitest';
 import { READER } from '../support/clickhouse.js';
 import { flatten } from '../support/otlp.js';
-import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
+import { plantLines, plantParts, plantPredicates, plantQueries, secondsAgo } from '../support/plant.js';
 import { emptyLogs, newAgent, newReceiver, scene, sharedServers } from '../support/scene.js';
 
 const servers = sharedServers({});
@@ -263,4 +263,12 @@ test('tap shows what is still to be sent and moves nothing; the stdout destinati
     ),
   ).toHaveLength(2);
   expect(idsIn(await agent.once())).toEqual(['b0']);
+});
+
+test('ids and ledger keys are fixed for all time, because stored state and users’ data depend on them', async () => {
+  const at = Date.UTC(2026, 0, 2, 3, 4, 5) * 1000 + 678_901;
+  for (const plant of [plantQueries, plantLines, plantParts, plantPredicates]) await plant(servers[0], 'fixed', { at });
+  const { agent, receiver } = await scene(servers[0].url);
+  await agent.exec('replay', '--since', '2026-01-02T03:04:00Z', '--until', '2026-01-02T03:05:00Z');
+  expect(receiver.logs.map(({ event, attributes, traceId, spanId }) => [event, attributes['log.record.uid'], traceId, spanId].join(' ')).sort()).toMatchInlineSnapshot();
 });
