@@ -65,7 +65,8 @@ export function chtail(server: ClickHouse, sink: Sink, sources = 1): string[] {
 }
 
 export const baseline = (server: ClickHouse, sink: Sink, encoding: 'http' | 'proto') => [
-  script('baseline.mjs'), server.url,
+  script('baseline.mjs'),
+  server.url,
   sink.url,
   encoding,
 ];

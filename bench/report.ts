@@ -83,6 +83,15 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
   );
 }
 
+function whatLimitsTheDrain({ rows, ceiling, baseline, chtail }: Results['sideBySide']): string {
+  const perRow = (seconds: number) => `${n((1e6 * seconds) / rows)} µs`;
+  const cores = cpus().length;
+  return `The drain is bound by CPU. Agent and server together use ${perRow(chtail.agentCpu + chtail.serverCpu)} a row. With all ${cores} cores always busy, three times the
+baseline would allow ${perRow((cores * baseline.seconds) / 3)} and 20% of the ceiling ${perRow(cores * ceiling.seconds * 5)}. The agent's largest cost is collecting the objects that rows and
+records are made of, then encoding, gzip and parsing (\`node --cpu-prof\`, and CPU time by thread). A larger heap lowers it
+a little, at the price of the memory target; removing it means encoding from the server's bytes with no records between.`;
+}
+
 export function page(results: Results): string {
   const { sideBySide, small, large } = results;
   const steady = [small, large].map(({ perSecond, rows, agentCores, serverCores, recountSeconds }) => [
@@ -93,7 +102,7 @@ export function page(results: Results): string {
   ]);
   return `# Performance
 
-\`npm run bench\` measures all of this and writes this page, in about a quarter of an hour; \`-- --quick\` prints only a
+\`npm run bench\` measures all of this and writes this page, in about 20 minutes; \`-- --quick\` prints only a
 smaller first table. Server, agent and receiver shared ${cpus().length} cores of ${cpus()[0].model} with ${n(totalmem() / 2 ** 30)} GiB, on
 Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 
@@ -117,6 +126,8 @@ ${table(['Rows a second', 'Agent, of a core', 'Server, of a core', 'The costlies
 ## Targets
 
 ${targets(results)}
+
+${whatLimitsTheDrain(sideBySide)}
 
 ## Method
 

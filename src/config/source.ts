@@ -66,7 +66,9 @@ const written = keys({
     .describe(
       "The longest a row waits for the table that holds its trace context. Keep it above the server's flush interval.",
     ),
-  batch_size: integer(1, 100_000).prefault(5000).describe('Rows a page. Pages follow each other until caught up.'),
+  batch_size: integer(1, 100_000)
+    .prefault(5000)
+    .describe('The most rows in a page, which also ends at 800 KB. Pages follow each other until caught up.'),
   timeout: duration('50ms', LONGEST_TIMER)
     .prefault('30s')
     .describe('The longest the server may stay silent during a query.'),

@@ -270,5 +270,9 @@ test('ids and ledger keys are fixed for all time, because stored state and users
   for (const plant of [plantQueries, plantLines, plantParts, plantPredicates]) await plant(servers[0], 'fixed', { at });
   const { agent, receiver } = await scene(servers[0].url);
   await agent.exec('replay', '--since', '2026-01-02T03:04:00Z', '--until', '2026-01-02T03:05:00Z');
-  expect(receiver.logs.map(({ event, attributes, traceId, spanId }) => [event, attributes['log.record.uid'], traceId, spanId].join(' ')).sort()).toMatchInlineSnapshot();
+  expect(
+    receiver.logs
+      .map(({ event, attributes, traceId, spanId }) => [event, attributes['log.record.uid'], traceId, spanId].join(' '))
+      .sort(),
+  ).toMatchInlineSnapshot();
 });
