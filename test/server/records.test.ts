@@ -274,5 +274,12 @@ test('ids and ledger keys are fixed for all time, because stored state and users
     receiver.logs
       .map(({ event, attributes, traceId, spanId }) => [event, attributes['log.record.uid'], traceId, spanId].join(' '))
       .sort(),
-  ).toMatchInlineSnapshot();
+  ).toMatchInlineSnapshot(`
+    [
+      "clickhouse.part 1767323045.678901-64997083-5602664-0 1dbbb40c5e616c6efab68bfaf1ac1b0b 1dbbb40c5e616c6e",
+      "clickhouse.predicate 1767323045.0-19391955-5228906-0 5c80f6afa7a4cf3df75fc880eaebb59c ab737d740b50fbe5",
+      "clickhouse.query 1767323045.678901-27374068-64708807-0 5c80f6afa7a4cf3df75fc880eaebb59c ab737d740b50fbe5",
+      "clickhouse.server_log 1767323045.678901-53437469-30378154-0  ",
+    ]
+  `);
 });
