@@ -1,4 +1,5 @@
 import type { ClickHouse } from '../test/support/clickhouse.js';
+import { plantQueries, secondsAgo } from '../test/support/plant.js';
 
 const SHAPES = [
   'SELECT count() FROM shop.orders WHERE customer_id = 4711',
@@ -52,6 +53,23 @@ export async function addQueries(server: ClickHouse, rows: number, fromUs: numbe
       { prefer_column_name_to_alias: 1, max_block_size: 10_000 },
     );
   }
+}
+
+/** Rows from two hours ago. One part is attached many times and kept from merging, which takes seconds and not minutes. */
+export async function addOlderRows(server: ClickHouse, rows: number): Promise<void> {
+  const PART_ROWS = 500_000;
+  await server.emptyLogs();
+  await plantQueries(server, 'old-', { at: `${secondsAgo(7200)} - number * 1000`, rows: PART_ROWS });
+  await server.quietly('ALTER TABLE system.query_log MODIFY SETTING max_bytes_to_merge_at_max_space_in_pool = 5000000');
+  await server.quietly('CREATE TABLE older AS system.query_log');
+  const partitions = await server.rows('SELECT DISTINCT _partition_id AS id FROM system.query_log');
+  const attach = async (to: string, from: string) => {
+    for (const { id } of partitions) await server.quietly(`ALTER TABLE ${to} ATTACH PARTITION ID '${id}' FROM ${from}`);
+  };
+  await attach('older', 'system.query_log');
+  for (let have = PART_ROWS; have < rows; have += PART_ROWS) await attach('system.query_log', 'older');
+  const count = Number(await server.quietly('SELECT count() FROM system.query_log'));
+  if (count < rows) throw new Error(`only ${count} of ${rows} older rows were added`);
 }
 
 /** Waits out the merges that adding rows has caused, so that they are not charged to a reader. */

@@ -1,9 +1,9 @@
 import { ClickHouse, processCpuSeconds, READER } from '../test/support/clickhouse.js';
-import { plantQueries, secondsAgo } from '../test/support/plant.js';
+import { secondsAgo } from '../test/support/plant.js';
 import { eventually, sleep } from '../test/support/wait.js';
 import { baseline, ceiling, chtail, measure, memoryMb, startNode, type Measured } from './contenders.js';
 import { compareEncoders } from './encoders.js';
-import { addQueries, recordTemplates, settle } from './rows.js';
+import { addOlderRows, addQueries, recordTemplates, settle } from './rows.js';
 import { Sink } from './sink.js';
 
 const FLUSH_MS = 7500;
@@ -139,8 +139,7 @@ export async function quiet(olderRows: number[]) {
   try {
     for (const [i, server] of servers.entries()) {
       await server.flush();
-      if (olderRows[i])
-        await plantQueries(server, 'old-', { at: `${secondsAgo(7200)} - number * 1000`, rows: olderRows[i] });
+      if (olderRows[i]) await addOlderRows(server, olderRows[i]);
       await settle(server);
     }
     const agents = olderRows.map((_, i) => startNode(...chtail(servers[i], sink)));
