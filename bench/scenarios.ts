@@ -126,7 +126,10 @@ export function backendDown(rows: number) {
 
 export function manySources(sources: number, rows: number) {
   return withBacklog(rows, async (server, sink) => {
-    const { peakMb } = await measure(server, [...chtail(server, sink, sources), '--once']);
+    const agent = startNode(...chtail(server, sink, sources));
+    await eventually(() => sink.lastRowsAt > 0 && Date.now() - sink.lastRowsAt > 10_000, 600_000);
+    const peakMb = memoryMb(agent, 'VmHWM');
+    await agent.stop();
     sink.expect(rows, sources);
     return { sources, rows, peakMb };
   });

@@ -1,5 +1,4 @@
 import { setMaxListeners } from 'node:events';
-import pLimit from 'p-limit';
 import { IDLING_WARNING, mayIdleUnguarded } from './clickhouse/connect.js';
 import type { Config } from './config/schema.js';
 import type { Destination } from './destinations/destination.js';
@@ -15,6 +14,7 @@ import { Roster } from './ship/roster.js';
 import { Shipper } from './ship/shipper.js';
 import { Source } from './ship/source.js';
 import { pollForever, pollOnce, type Task } from './ship/task.js';
+import { Turns } from './ship/turns.js';
 import type { State } from './state/state.js';
 import type { StoredStream } from './state/stream.js';
 
@@ -49,7 +49,7 @@ export class Agent {
     setMaxListeners(0, this.stopping.signal);
     this.runtime = { state, monitor, once, stopping: this.stopping.signal };
     const outlets = options.destinations.map((destination) => new Outlet(destination, this.stopping.signal));
-    const usageTurns = pLimit(1);
+    const usageTurns = new Turns(1);
     for (const sourceConfig of config.sources)
       this.wire(new Source(sourceConfig, config.destinations), outlets, usageTurns);
   }
@@ -106,7 +106,7 @@ export class Agent {
     return Math.max(0, ...[...this.polling].map(([task, since]) => Date.now() - Math.max(since, task.progressAt)));
   }
 
-  private wire(source: Source, outlets: Outlet[], usageTurns: ReturnType<typeof pLimit>): void {
+  private wire(source: Source, outlets: Outlet[], usageTurns: Turns): void {
     const { state, monitor, once, onMetrics } = this.options;
     const tailing: (Shipper | Collector)[] = [];
     const roster = new Roster(source, state, monitor, (node) =>

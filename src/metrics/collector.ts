@@ -5,6 +5,7 @@ import { USAGE } from '../monitor/status.js';
 import { Lane, type Consumer, type Runtime } from '../ship/lane.js';
 import type { Roster } from '../ship/roster.js';
 import type { Task } from '../ship/task.js';
+import type { Turns } from '../ship/turns.js';
 import type { Metric } from '../signals/records.js';
 import { timeOf, type TableRead } from '../tables/table.js';
 import { partUsage, queryUsage, type PartUsage, type QueryUsage } from '../tables/usage-rows.js';
@@ -30,7 +31,7 @@ export class Collector implements Task {
   constructor(
     private readonly roster: Roster,
     private readonly publish: Publish,
-    takingTurns: Consumer<UsageRow>['takingTurns'],
+    turns: Turns,
     private readonly runtime: Runtime,
   ) {
     const { config } = roster.source;
@@ -53,7 +54,7 @@ export class Collector implements Task {
     };
     this.lane = new Lane(
       roster.source,
-      { name: USAGE, tables: tables.filter(({ name }) => config[name].enabled), sink, takingTurns },
+      { name: USAGE, tables: tables.filter(({ name }) => config[name].enabled), sink, turns },
       runtime,
     );
   }

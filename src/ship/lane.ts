@@ -12,6 +12,7 @@ import { markOrigin, openStream } from './origin.js';
 import { DestinationError } from './outlet.js';
 import type { Source } from './source.js';
 import { Stream } from './stream.js';
+import type { Turns } from './turns.js';
 
 const MAX_BACKOFF_MS = 30_000;
 /** A read this small needs no turn. */
@@ -31,7 +32,7 @@ export interface Consumer<Row> {
   name: string;
   tables: readonly TableRead<Row>[];
   sink(node: Node, table: TableRead<Row>, stream: StoredStream): Sink<Row & Stamped>;
-  takingTurns<Result>(read: () => Promise<Result>): Promise<Result>;
+  turns: Turns;
 }
 
 interface Tracked<Row> {
@@ -48,8 +49,8 @@ interface Work<Row> {
 
 /** All streams from one source to one consumer, served oldest first. A stream that cannot be read holds only itself. */
 export class Lane<Row> {
-  /** When rows last got through. */
-  progressAt = Date.now();
+  private ownProgressAt = Date.now();
+  private waitingForTurn = false;
   private readonly tracked = new Map<string, Tracked<Row>>();
 
   constructor(
@@ -57,6 +58,11 @@ export class Lane<Row> {
     private readonly consumer: Consumer<Row>,
     private readonly runtime: Runtime,
   ) {}
+
+  /** When rows last got through: its own, or those of the readers that it waits behind. */
+  get progressAt(): number {
+    return Math.max(this.ownProgressAt, this.waitingForTurn ? this.consumer.turns.progressAt : 0);
+  }
 
   streams(): Stream<Row>[] {
     return [...this.tracked.values()].map(({ stream }) => stream);
@@ -81,7 +87,7 @@ export class Lane<Row> {
       const large = (work.next?.buckets.reduce((sum, { rows }) => sum + rows, 0) ?? 0) > SMALL_READ_ROWS;
       const advance = () => work.steps.next();
       try {
-        const result = await (large ? this.consumer.takingTurns(advance) : advance());
+        const result = await (large ? this.inTurn(advance) : advance());
         if (result.done) this.succeeded(work.tracked);
         else queue.push({ ...work, next: result.value });
       } catch (error) {
@@ -109,10 +115,20 @@ export class Lane<Row> {
     return failed;
   }
 
+  private inTurn<Result>(read: () => Promise<Result>): Promise<Result> {
+    this.waitingForTurn = true;
+    return this.consumer.turns.take(() => {
+      this.ownProgressAt = this.progressAt;
+      this.waitingForTurn = false;
+      return read();
+    });
+  }
+
   private watching(sink: Sink<Row & Stamped>): Sink<Row & Stamped> {
     return async (rows) => {
       const delivery = await sink(rows);
-      if (delivery.fates.some((fate) => fate !== 'deferred')) this.progressAt = Date.now();
+      if (delivery.fates.some((fate) => fate !== 'deferred'))
+        this.ownProgressAt = this.consumer.turns.progressAt = Date.now();
       return delivery;
     };
   }

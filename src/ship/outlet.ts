@@ -1,7 +1,7 @@
-import pLimit from 'p-limit';
 import pRetry from 'p-retry';
 import type { Destination, Outcome } from '../destinations/destination.js';
 import type { Batch } from '../signals/records.js';
+import { Turns } from './turns.js';
 
 const MAX_RETRY_AFTER_MS = 3_600_000;
 /** A longer fault is left to the poll loop, which holds no rows while it waits. */
@@ -25,8 +25,7 @@ export type Verdict = Exclude<Outcome, { kind: 'retry' | 'hold' }>;
 
 /** A destination as all sources share it: its Retry-After, and its turn-taking among backlogs. */
 export class Outlet {
-  /** Large reads go through this, so that memory does not grow with the number of sources that are behind. */
-  readonly takingTurns = pLimit(CONCURRENT_BACKLOGS);
+  readonly turns = new Turns(CONCURRENT_BACKLOGS);
   private pause = { until: 0, message: '' };
 
   constructor(

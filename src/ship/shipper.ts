@@ -38,7 +38,7 @@ export class Shipper implements Task {
     this.dispatcher = new Dispatcher(outlet, runtime.monitor, this.subject);
     this.reports = new Reports(source, this.dispatcher, runtime.state);
     const sink = (node: Node, table: unknown, stream: StoredStream) => this.sinkOf(node, table as ShippedTable, stream);
-    this.lane = new Lane(source, { name, tables: this.tables, sink, takingTurns: outlet.takingTurns }, runtime);
+    this.lane = new Lane(source, { name, tables: this.tables, sink, turns: outlet.turns }, runtime);
   }
 
   get progressAt(): number {
