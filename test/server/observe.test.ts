@@ -34,7 +34,7 @@ describe('health and metrics', () => {
     receiver.answer = () => ({ status: 401 });
     await servers[0]!.sql('SELECT 1', { params: { query_id: 'held' } });
     await eventually(async () => (await agent.values('chtail_lag_seconds', stream))[0]! > 1);
-    expect(await agent.values('chtail_destination_up')).toEqual([0]);
+    await eventually(async () => (await agent.values('chtail_destination_up')).join() === '0');
     expect(await agent.values('chtail_source_up')).toEqual([1]);
     expect(await agent.get('/readyz')).toMatchObject({ status: 503, text: expect.stringMatching(/backend.*401/) });
     expect((await agent.get('/healthz')).status).toBe(200);
