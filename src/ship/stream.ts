@@ -22,6 +22,7 @@ export class Stream<Row> {
   readonly tailer: Tailer<Row & Stamped>;
   private wholeAt = 0;
   private revision: string | undefined;
+  private rows = 0;
 
   constructor(
     readonly stored: StoredStream,
@@ -44,7 +45,9 @@ export class Stream<Row> {
   /** After `failures` in a row, reads are smaller, in case a limit of the server's was the cause. */
   async *poll(node: Node, sink: Sink<Row & Stamped>, failures: number): AsyncGenerator<PlannedRange, void> {
     const startedAt = Date.now();
-    const { revision } = node.tables.get(this.table.name)!;
+    const { revision, rows } = node.tables.get(this.table.name)!;
+    if (rows < this.rows || failures > 0) this.tailer.doubtNewest();
+    this.rows = rows;
     const whole =
       startedAt - this.wholeAt >= slowTickMs(this.source.config.poll_interval) - this.source.config.poll_interval;
     // The pulse has already said whether the table has changed, so a quiet one costs no query.

@@ -68,6 +68,15 @@ export class Tailer<Row extends Stamped> {
     return this.unfinished === Infinity;
   }
 
+  /**
+   * For when rows have been removed. A fingerprint tells only that rows were added: a second that was emptied while it
+   * was being filled may have the same one again, so the newest are read once more.
+   */
+  doubtNewest(): void {
+    const { newest } = this.ledger.position;
+    for (const second of [newest - 1, newest]) this.settled.delete(second);
+  }
+
   /** Before each read, yields its range, so that a caller can serve many streams oldest first. */
   async *poll(
     reader: Reader<Row>,

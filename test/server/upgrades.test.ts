@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { plantLines, plantQueries, secondsAgo } from '../support/plant.js';
 import { relay } from '../support/proxy.js';
-import { logged, ownServers, scene } from '../support/scene.js';
+import { emptyLogs, logged, ownServers, scene } from '../support/scene.js';
 import { eventually, freePort } from '../support/wait.js';
 
 const withTtl = (days: number) => ({ tableXml: { query_log: `<ttl>event_date + INTERVAL ${days} DAY</ttl>` } });
@@ -34,7 +34,7 @@ test('a truncated or dropped table is survived and reported, also between a coun
   const { agent, receiver } = await scene(proxy.url);
   const running = agent.start('run');
   const ships = async (prefix: string) => {
-    await plantQueries(server, prefix, { at: secondsAgo(0) });
+    await plantQueries(server, prefix, { at: Date.now() * 1000 });
     await eventually(() => receiver.ids('spans', prefix).length === 1);
   };
   await ships('q-first');
@@ -54,6 +54,24 @@ test('a truncated or dropped table is survived and reported, also between a coun
   }
   await running.stop();
   expect(receiver.ids('spans', 'q-')).toEqual(['q-after-D0', 'q-after-T0', 'q-first0']);
+});
+
+test('a row that takes the very place of a truncated one arrives', async () => {
+  const [server] = await ownServers({
+    users: { chtail: { password: 'reader-secret', settings: { readonly: 1, log_queries: 0 } } },
+  });
+  await emptyLogs(server);
+  const { agent, receiver } = await scene(server.url);
+  const at = secondsAgo(5);
+  await plantQueries(server, 'q-earlier', { at: at - 10e6, rows: 5 });
+  await plantQueries(server, 'q-before', { at });
+  const running = agent.start('run');
+  await eventually(() => receiver.ids('spans', 'q-').length === 6);
+  await server.quietly('TRUNCATE TABLE system.query_log');
+  await plantQueries(server, 'q-after', { at });
+  await eventually(() => receiver.ids('spans', 'q-after').length === 1);
+  await running.stop();
+  expect(receiver.ids('spans', 'q-')).toHaveLength(7);
 });
 
 test('rows that expired unread, and rows that the server dropped, are reported', async () => {
