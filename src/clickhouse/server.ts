@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import pLimit from 'p-limit';
 import type { SourceConfig } from '../config/schema.js';
 import { rowDecoder } from './columns.js';
-import { allRows, type Connection } from './connection.js';
+import { allRows, type Chunk, type Connection } from './connection.js';
 import { COLUMNS, PULSE, readLayout, readPulse, toNode, type Layout, type Pulse } from './describe.js';
 import { Asleep, CODES, hasCode, SourceError } from './errors.js';
 import { NODE_ID, type Node } from './node.js';
@@ -20,6 +21,9 @@ export class Server {
   private live: Node[] = [];
   private readonly layouts = new Map<string, { of: string; at: number; layout: Layout }>();
   private clustersGranted = true;
+  /** The URL has led to more than one node. */
+  private balanced = false;
+  private readonly oneAtATime = pLimit(1);
 
   constructor(
     readonly connection: Connection,
@@ -28,7 +32,8 @@ export class Server {
 
   /** The nodes that answer now. `thorough` looks harder for nodes that a balancer has not yet shown. */
   async discover(thorough: boolean): Promise<Node[]> {
-    const pulses = await this.takePulses(thorough);
+    const pulses = await this.seeking(() => this.takePulses(thorough));
+    this.balanced ||= this.config.cluster === undefined && pulses.length > 1;
     const nodes: Node[] = [];
     let failure: unknown;
     for (const pulse of pulses) {
@@ -60,7 +65,7 @@ export class Server {
     const values = Object.keys(columns).map((name) => `ifNull(toString(${aliasOf(name)}), '')`);
     const union = selects.map((select) => this.sqlFor(node, select)).join(' UNION ALL ');
     const sql = `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray([${values.join(', ')}]) AS _rows FROM (${union})`;
-    const [, rows] = await this.answerOf(node.id, sql, 2, this.live.length);
+    const [, rows] = await this.seeking(() => this.answerOf(node.id, sql, 2, this.live.length));
     return (rows as string[][]).map(rowDecoder(columns));
   }
 
@@ -69,18 +74,39 @@ export class Server {
     const sql = this.sqlFor(node, select);
     const decode = rowDecoder(select.columns);
     const width = Object.keys(select.columns).length;
-    const breakStep = stepBreaker();
-    for (let left = this.attempts(this.live.length) - 1, found = false; left >= 0 && !found; left--) {
-      try {
-        for await (const { rows, bytes } of this.connection.onNodes(sql, width)) {
-          found = true;
-          yield { rows: rows.map(decode), bytes };
-        }
-      } catch (error) {
-        if (found || left === 0 || !this.mayBeAnotherNode(error, this.live.length)) throw this.noting(error);
-      }
-      if (!found && left > 0) await breakStep();
+    const answer = await this.seeking(() => this.firstChunk(sql, width));
+    if (!answer) return;
+    try {
+      for (let chunk = answer.first; !chunk.done; chunk = await answer.rest.next())
+        yield { rows: chunk.value.rows.map(decode), bytes: chunk.value.bytes };
+    } catch (error) {
+      throw this.noting(error);
+    } finally {
+      await answer.rest.return(undefined);
     }
+  }
+
+  private async firstChunk(
+    sql: string,
+    width: number,
+  ): Promise<{ first: IteratorResult<Chunk>; rest: AsyncGenerator<Chunk> } | undefined> {
+    const breakStep = stepBreaker();
+    for (let left = this.attempts(this.live.length) - 1; left >= 0; left--) {
+      try {
+        const rest = this.connection.onNodes(sql, width);
+        const first = await rest.next();
+        if (!first.done) return { first, rest };
+      } catch (error) {
+        if (left === 0 || !this.mayBeAnotherNode(error, this.live.length)) throw this.noting(error);
+      }
+      if (left > 0) await breakStep();
+    }
+    return undefined;
+  }
+
+  /** Behind a balancer, one search for a node runs at a time, so that its requests in a row go to each node in turn. */
+  private seeking<Result>(search: () => Promise<Result>): Promise<Result> {
+    return this.balanced ? this.oneAtATime(search) : search();
   }
 
   private sqlFor<Row>(node: Node, select: Select<Row>): string {
@@ -120,7 +146,6 @@ export class Server {
 
   private async takePulses(thorough: boolean): Promise<Pulse[]> {
     const pulses = new Map<string, Pulse>();
-    const balanced = this.config.cluster === undefined;
     const wanted = () => (thorough ? ANSWERS_WITHOUT_NEWS * pulses.size : 0);
     const breakStep = stepBreaker();
     for (let attempt = 1, sinceNews = 0; ; attempt++, sinceNews++) {
@@ -141,7 +166,11 @@ export class Server {
         if (error instanceof SourceError && error.silent) break;
       }
       const allSeen = this.live.every(({ id }) => pulses.has(id));
-      if (!balanced || (sinceNews >= wanted() && (allSeen || sinceNews >= this.attempts(this.live.length)))) break;
+      if (
+        this.config.cluster !== undefined ||
+        (sinceNews >= wanted() && (allSeen || sinceNews >= this.attempts(this.live.length)))
+      )
+        break;
       if (!allSeen || pulses.size > 1) await breakStep();
     }
     return [...pulses.values()];
@@ -153,7 +182,9 @@ export class Server {
     const awaitsGrant = pulse.tableFacts.some(([name]) => !known?.layout.has(name));
     const maxAge = awaitsGrant ? 12 * this.config.poll_interval : LAYOUT_MAX_AGE_MS;
     if (known?.of === pulse.layout && Date.now() - known.at < maxAge) return known.layout;
-    const layout = readLayout(await this.answerOf(pulse.facts.id, COLUMNS.sql, COLUMNS.width, nodes));
+    const layout = readLayout(
+      await this.seeking(() => this.answerOf(pulse.facts.id, COLUMNS.sql, COLUMNS.width, nodes)),
+    );
     for (const [id, { at }] of this.layouts) if (Date.now() - at > LAYOUT_MAX_AGE_MS) this.layouts.delete(id);
     this.layouts.set(pulse.facts.id, { of: pulse.layout, at: Date.now(), layout });
     return layout;
@@ -161,7 +192,7 @@ export class Server {
 }
 
 /**
- * Two readers that take turns at a round-robin balancer would each reach the same wrong node every time. So after a few
+ * Two agents that take turns at a round-robin balancer would each reach the same wrong node every time. So after a few
  * misses, one waits for about as long as its requests have taken.
  */
 function stepBreaker(): () => Promise<void> {

@@ -27,9 +27,7 @@ test.each([
   await startLoad(servers, 'load-', { limit: 400, pauseMs: 30 }).finished;
   const expected = await loggedIds(servers, 'load-');
   await eventually(() => receiver.ids('logs', 'load-').length >= 400);
-  // A balancer can hide a live node for one poll, which is reported and costs no row.
-  const { stderr } = await running.stop();
-  expect(balanced ? stderr.replace(/.*does not answer.*/g, '') : stderr).not.toContain('"error"');
+  expect((await running.stop()).stderr).not.toContain('"error"');
   await agent.once();
 
   expect(receiver.ids('spans', '')).toEqual(expected);
