@@ -26,7 +26,7 @@ export function compareEncoders(server: ClickHouse) {
   return withReader(server, async (reader, source) => {
     const now = Math.floor(reader.now());
     const { value: rows } = await reader
-      .pages({ from: now - 3600, to: now })
+      .slices({ from: now - 3600, to: now })
       [Symbol.asyncIterator]()
       .next();
     const records = await source.recordsOf(source.nodes[0], queryLog, rows, false);

@@ -66,7 +66,7 @@ async function replayRange(
 ): Promise<void> {
   const numberCopy = copyCounter();
   let read = 0;
-  for await (const rows of reader.pages(range)) {
+  for await (const rows of reader.slices(range)) {
     rows.forEach(numberCopy);
     read += rows.length;
     const inPeriod = rows.map((row) => timeOf(row) >= period.fromUs && timeOf(row) < period.untilUs);

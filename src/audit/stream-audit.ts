@@ -7,7 +7,7 @@ import { addToTally, NOTHING, RETENTION_SECONDS, type MinuteTally } from '../sta
 import type { StoredStream, StreamKey } from '../state/stream.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
 import { copyCounter, plus } from '../tail/copies.js';
-import { idOf, minuteOf, type Checksummed, type Entry, type Range } from '../tail/types.js';
+import { entryOf, idOf, minuteOf, type Checksummed, type Entry, type Range } from '../tail/types.js';
 import { reconcile, sumOf, type Counts } from './reconcile.js';
 
 /** The server hashes every row that it is asked about, so it is asked an hour at a time. */
@@ -90,19 +90,17 @@ export class StreamAudit {
     const all = { ...NOTHING };
     const entries: Entry[] = [];
     let read = 0;
-    for await (const page of this.reader.pages(range)) {
-      page.forEach(numberCopy);
-      read += page.length;
-      const copied = stream.ledger.deliveredElsewhere(range, page);
-      const rows = page.filter((row) => !known.has(idOf(row)));
+    for await (const slice of this.reader.slices(range)) {
+      slice.forEach(numberCopy);
+      read += slice.length;
+      const copied = stream.ledger.deliveredElsewhere(range, slice);
+      const rows = slice.filter((row) => !known.has(idOf(row)));
       const records = (await source.recordsOf(node, this.table, rows, false)).map((each, i) =>
         copied.has(idOf(rows[i]!)) ? {} : each,
       );
       const { fates } = await dispatcher.send(source.resourceOf(node), records, { stream, rows });
       if (fates.includes('deferred')) throw dispatcher.doubt!;
-      rows.forEach(({ second, micros, key, copy }, i) =>
-        entries.push({ row: { second, micros, key, copy }, fate: fates[i] as Entry['fate'] }),
-      );
+      rows.forEach((row, i) => entries.push(entryOf(row, fates[i] as Entry['fate'])));
     }
     for (const entry of entries) addToTally(all, entry);
     if (read > 0) stream.ledger.amend(minute, known.size === 0 ? all : undefined, entries);
@@ -133,7 +131,7 @@ export class StreamAudit {
   private async needingNoDelivery(range: Range, signals: readonly string[]): Promise<number> {
     const numberCopy = copyCounter();
     let count = 0;
-    for await (const rows of this.reader.pages(range)) {
+    for await (const rows of this.reader.slices(range)) {
       rows.forEach(numberCopy);
       const records = await this.source.recordsOf(this.node, this.table, rows, false);
       count += records.filter(

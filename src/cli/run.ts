@@ -12,8 +12,10 @@ import { onShutdown, type CommonOptions } from './setup.js';
 // What is under observe/ is loaded only when configured, which keeps an agent without it small.
 
 export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
-  // V8 lets the heap grow to four times what is live. A backlog's pages die young, so this halves the peak for little CPU.
-  setFlagsFromString('--heap-growing-percent=75');
+  // V8 lets the heap grow to four times what is live; twice keeps a drain under 200 MB.
+  setFlagsFromString('--heap-growing-percent=100');
+  // Rows outlive one collection while they are sent, from which V8 would conclude that all rows belong in the old generation.
+  setFlagsFromString('--no-allocation-site-pretenuring');
   const stopping = new AbortController();
   onShutdown(() => stopping.abort());
   const warnings: string[] = [];

@@ -68,7 +68,9 @@ const written = keys({
     ),
   batch_size: integer(1, 100_000)
     .prefault(5000)
-    .describe('The most rows in a page, which also ends at 800 KB. Pages follow each other until caught up.'),
+    .describe(
+      'The most rows in a page: those sent between two commits, which a crash can repeat. Pages follow each other until caught up.',
+    ),
   timeout: duration('50ms', LONGEST_TIMER)
     .prefault('30s')
     .describe('The longest the server may stay silent during a query.'),

@@ -12,7 +12,6 @@ export type Measured = Exclude<Activity, 'other'>;
 /** A merge that runs longer than this stops holding `other` back. */
 const MAX_HOLD_US = 3600e6;
 const MAX_SAMPLES = 240;
-const FIELDS = ['cpuUs', 'diskRead', 'diskWrite'] as const;
 
 export interface Sample {
   timeUs: number;
@@ -42,7 +41,9 @@ export function combine(a: Amounts, b: Amounts, operation: (a: number, b: number
 export const growth = (now: Amounts, before: Amounts): Amounts => combine(now, before, (a, b) => Math.max(0, a - b));
 
 function add(target: Amounts, amounts: Amounts, sign = 1): void {
-  for (const field of FIELDS) target[field] += sign * amounts[field];
+  target.cpuUs += sign * amounts.cpuUs;
+  target.diskRead += sign * amounts.diskRead;
+  target.diskWrite += sign * amounts.diskWrite;
 }
 
 export function newSplit(startUs: number): Split {

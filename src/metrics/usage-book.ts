@@ -58,6 +58,8 @@ export function newSums(splitStartUs: number, rowsStartUs: number): Sums {
 /** OPTIMIZE shows the CPU of the merge that it runs, which part_log reports too. */
 const isCountedElsewhere = (kind: string) => kind === 'Optimize';
 
+const unquoted = (name: string) => (name.includes('`') ? name.replace(/^`|`$/g, '') : name);
+
 /** Adds up one node's finished and running work, counting nothing twice. Pure. */
 export class UsageBook {
   private readonly userCpu: CappedSeries<number>;
@@ -113,7 +115,6 @@ export class UsageBook {
     this.bookQuery(row, watched ? growth(row, watched.booked) : row, watched?.seenUs ?? row.startUs, endUs);
     if (row.table === '' || row.cpuUs === 0) return;
     const dot = row.table === MULTIPLE_TABLES ? -1 : row.table.indexOf('.');
-    const unquoted = (name: string) => name.replace(/^`|`$/g, '');
     this.tableCpu.at(
       [unquoted(row.table.slice(0, Math.max(0, dot))), unquoted(row.table.slice(dot + 1)), 'query'],
       sums.reportedUs,

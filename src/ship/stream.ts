@@ -55,8 +55,9 @@ export class Stream<Row> {
       const settings = this.source.settingsOf(node);
       this.stored.useFilters(this.table.filters(settings), node.now() - RETENTION_SECONDS);
       const reader = new TableReader(this.source.server, node, this.table, settings, this.stored.epochs);
-      const rangeRows = (PAGES_PER_READ * this.source.config.batch_size) / 4 ** Math.min(failures, 4);
-      yield* this.tailer.poll(reader, sink, whole ? 'whole' : 'recent', rangeRows);
+      const pageRows = this.source.config.batch_size;
+      const rangeRows = (PAGES_PER_READ * pageRows) / 4 ** Math.min(failures, 4);
+      yield* this.tailer.poll(reader, sink, whole ? 'whole' : 'recent', { rangeRows, pageRows });
       if (whole) this.wholeAt = startedAt;
       this.revision = revision;
     }

@@ -15,8 +15,8 @@ import {
   type Stamped,
 } from '../tail/types.js';
 
-/** A page ends here even if it has fewer than `batch_size` rows. Its rows and records take about five times this in memory. */
-const MAX_PAGE_BYTES = 800_000;
+/** About 500 queries. Their rows and records, five times this in memory, are then gone before V8 has to move them twice. */
+const MAX_SLICE_BYTES = 300_000;
 const SECOND = 'toUnixTimestamp(event_time)';
 
 export function hasColumn(node: Node, table: string): HasColumn {
@@ -33,21 +33,6 @@ function conditionsOf(epochs: readonly FilterEpoch[]): string[] {
       '0',
     ),
   );
-}
-
-/** Fetches the next item while the caller works on the last. */
-async function* readingAhead<Item>(items: AsyncGenerator<Item>): AsyncGenerator<Item> {
-  let next = items.next();
-  try {
-    for (let result = await next; !result.done; result = await next) {
-      next = items.next();
-      // It is awaited on the next turn, or not at all if the caller gives up.
-      next.catch(() => {});
-      yield result.value;
-    }
-  } finally {
-    items.return(undefined).catch(() => {});
-  }
 }
 
 /** One log table on one node, in the terms that the tailer asks for. */
@@ -115,10 +100,6 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     return new Map(minutes.sort((a, b) => a.minute - b.minute).map(({ minute, ...found }) => [minute, found]));
   }
 
-  pages(range: Range): AsyncIterable<(Row & Stamped)[]> {
-    return readingAhead(this.readPages(range));
-  }
-
   rowsOf(range: Range): Select<Row & Stamped> {
     const { table, node, settings } = this;
     const stamp: Columns<Stamped> = {
@@ -133,19 +114,19 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     return { table: table.name, columns, where: this.wanted(range), rest };
   }
 
-  private async *readPages(range: Range): AsyncGenerator<(Row & Stamped)[]> {
-    let page: (Row & Stamped)[] = [];
+  async *slices(range: Range): AsyncGenerator<(Row & Stamped)[]> {
+    let slice: (Row & Stamped)[] = [];
     let bytes = 0;
     for await (const chunk of this.server.read(this.node, this.rowsOf(range))) {
-      bytes += chunk.bytes;
       for (const row of chunk.rows) {
-        if (page.push(row) < this.settings.config.batch_size && bytes < MAX_PAGE_BYTES) continue;
-        yield page;
-        page = [];
+        bytes += chunk.bytes / chunk.rows.length;
+        if (slice.push(row) < this.settings.config.batch_size && bytes < MAX_SLICE_BYTES) continue;
+        yield slice;
+        slice = [];
         bytes = 0;
       }
     }
-    if (page.length > 0) yield page;
+    if (slice.length > 0) yield slice;
   }
 
   /**

@@ -29,9 +29,10 @@ const OTHER_NODES = `SELECT other.id FROM streams this JOIN streams other USING 
 
 const SUMS = `sum(rows) AS rows, sum(checksum) % ${CHECKSUM_MODULUS} AS checksum, sum(filtered) AS filtered, sum(refused) AS refused`;
 
-export function addToTally(tally: MinuteTally, { row, fate }: Entry): void {
+export function addToTally(tally: MinuteTally, { key, fate }: Entry): void {
   tally.rows++;
-  tally.checksum = (tally.checksum + (row.key % CHECKSUM_MODULUS)) % CHECKSUM_MODULUS;
+  // The shifts take the sum modulo CHECKSUM_MODULUS, without a division.
+  tally.checksum = (tally.checksum + (key >>> 0)) >>> 0;
   if (fate !== 'sent') tally[fate]++;
 }
 
@@ -155,16 +156,16 @@ export class StoredLedger implements Ledger {
   private add(entries: Entry[]): void {
     // A repair beside the agent may have acknowledged the same rows since they were read.
     const shared = entries.length > 0 && this.database.shared;
-    for (const [second, group] of groupBy(entries, ({ row }) => row.second)) {
+    for (const [second, group] of groupBy(entries, (entry) => entry.second)) {
       const known = shared ? this.ids({ from: second, to: second }) : undefined;
-      const fresh = known ? group.filter(({ row }) => !known.has(idOf(row))) : group;
+      const fresh = known ? group.filter((entry) => !known.has(idOf(entry))) : group;
       const tally = { ...NOTHING };
       const ids = Buffer.allocUnsafe(8 * fresh.length);
       let stamps = 0;
       fresh.forEach((entry, i) => {
         addToTally(tally, entry);
-        stamps += entry.row.micros;
-        ids.writeDoubleLE(idOf(entry.row), 8 * i);
+        stamps += entry.micros;
+        ids.writeDoubleLE(idOf(entry), 8 * i);
       });
       const { rows, checksum, filtered, refused } = tally;
       this.database.run(

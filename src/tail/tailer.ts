@@ -1,10 +1,11 @@
-import { copyCounter } from './copies.js';
+import { Page, type Answered } from './page.js';
+import { RangeRead } from './range-read.js';
 import { planRanges, type PlannedRange } from './ranges.js';
 import {
+  entryOf,
   idOf,
   minuteOf,
   type Bucket,
-  type Entry,
   type Fingerprint,
   type Ledger,
   type Position,
@@ -37,6 +38,14 @@ interface Round {
   startedAt: number;
   /** The first second with a deferred row. No position moves past it. */
   heldAt: number;
+  pageRows: number;
+}
+
+export interface Sizes {
+  /** About how many rows one read fetches. */
+  rangeRows: number;
+  /** The most rows that are sent before a commit. */
+  pageRows: number;
 }
 
 /** The table changed under a poll. The next one starts from what it then holds. */
@@ -82,13 +91,13 @@ export class Tailer<Row extends Stamped> {
     reader: Reader<Row>,
     sink: Sink<Row>,
     recount: 'whole' | 'recent',
-    rangeRows: number,
+    { rangeRows, pageRows }: Sizes,
   ): AsyncGenerator<PlannedRange, void> {
     const now = reader.now();
     this.rewindIfAhead(now);
     const { horizon, newest } = this.ledger.position;
     let from = Math.max(horizon, recount === 'whole' ? 0 : Math.min(newest - RECENT_SECONDS, this.unfinished));
-    const round: Round = { whole: from === horizon, startedAt: now, heldAt: Infinity };
+    const round: Round = { whole: from === horizon, startedAt: now, heldAt: Infinity, pageRows };
     this.unfinished = from;
 
     for (let bounded = true; ;) {
@@ -106,7 +115,7 @@ export class Tailer<Row extends Stamped> {
       const last = buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second ?? 0;
       this.flushedTo = Math.max(this.flushedTo, last);
       // Unwanted rows alone are worth a write to disk only when the window is being closed anyway.
-      if (round.whole) this.commit([], this.advanced(round, 0, last));
+      if (round.whole) this.commit({ entries: [] }, this.advanced(round, 0, last));
 
       if (countedTo === Infinity) break;
       from = countedTo + 1;
@@ -121,50 +130,35 @@ export class Tailer<Row extends Stamped> {
   }
 
   private async ship(reader: Reader<Row>, sink: Sink<Row>, range: PlannedRange, round: Round): Promise<void> {
-    const acknowledged = this.ledger.ids(range);
-    const numberCopy = copyCounter();
-    const read = new Map<number, Fingerprint>();
-    const deferred = new Set<number>();
-    let unread = range.buckets.length;
-    const expected = new Map(range.buckets.map(({ second, rows }) => [second, rows]));
-    // By second, so that the cursor can stop short of one that is held or lies in the future.
-    const newestMicros = new Map<number, number>();
-
-    for await (const page of reader.pages(range)) {
-      for (const row of page) {
-        numberCopy(row);
-        let second = read.get(row.second);
-        if (!second) read.set(row.second, (second = { rows: 0, stamps: 0 }));
-        second.stamps += row.micros;
-        if (++second.rows === expected.get(row.second)) unread--;
-        if (row.micros >= (newestMicros.get(row.second) ?? 0)) newestMicros.set(row.second, row.micros);
+    const read = new RangeRead(range, this.ledger.ids(range));
+    const page = new Page(round.pageRows, (answered) => this.commit(answered, this.ledger.position));
+    let broken: { error: unknown } | undefined;
+    try {
+      for await (const slice of reader.slices(range)) {
+        const fresh = read.add(slice);
+        if (fresh.length > 0) await page.add(fresh.length, () => this.offer(sink, fresh, read));
       }
-      const fresh = page.filter((row) => !acknowledged.has(idOf(row)));
-      const { entries, commit } = await this.offer(sink, fresh, range, deferred);
-      for (const second of deferred) round.heldAt = Math.min(round.heldAt, second);
-
-      let position = this.ledger.position;
-      if (unread === 0) {
-        const present = reader.now();
-        // Only seconds that were counted: a second that appeared since may have been read in part.
-        const last = range.buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second;
-        if (last !== undefined) position = this.advanced(round, last * 1e6 + newestMicros.get(last)!, last);
-      }
-      this.commit(entries, position, commit);
+    } catch (error) {
+      broken = { error };
     }
-    if (unread > 0) throw new ShortRead('rows that were counted did not arrive; they will be counted again.');
-    for (const [second, fingerprint] of read) if (!deferred.has(second)) this.settled.set(second, fingerprint);
+    const { answered, failure = broken } = await page.close();
+    for (const second of read.deferred) round.heldAt = Math.min(round.heldAt, second);
+
+    const present = reader.now();
+    // Only seconds that were counted: a second that appeared since may have been read in part.
+    const last = range.buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second;
+    const advances = read.complete && !failure && last !== undefined;
+    this.commit(answered, advances ? this.advanced(round, read.newestIn(last), last) : this.ledger.position);
+
+    if (failure) throw failure.error;
+    if (!read.complete) throw new ShortRead('rows that were counted did not arrive; they will be counted again.');
+    for (const { second, rows, stamps } of read.finished()) this.settled.set(second, { rows, stamps });
   }
 
-  private async offer(
-    sink: Sink<Row>,
-    rows: Row[],
-    range: Range,
-    deferred: Set<number>,
-  ): Promise<{ entries: Entry[]; commit?: () => void }> {
-    if (rows.length === 0) return { entries: [] };
-    const copied = this.ledger.deliveredElsewhere(range, rows);
-    const entries: Entry[] = rows.filter((row) => copied.has(idOf(row))).map((row) => ({ row, fate: 'filtered' }));
+  private async offer(sink: Sink<Row>, rows: Row[], read: RangeRead): Promise<Answered> {
+    const copied = this.ledger.deliveredElsewhere(read.range, rows);
+    const copies = copied.size > 0 ? rows.filter((row) => copied.has(idOf(row))) : [];
+    const entries = copies.map((row) => entryOf(row, 'filtered'));
     const offered = copied.size > 0 ? rows.filter((row) => !copied.has(idOf(row))) : rows;
     if (offered.length === 0) return { entries };
 
@@ -173,8 +167,8 @@ export class Tailer<Row extends Stamped> {
     let late = 0;
     offered.forEach((row, i) => {
       const fate = delivery.fates[i]!;
-      if (fate === 'deferred') return void deferred.add(row.second);
-      entries.push({ row, fate });
+      if (fate === 'deferred') return void read.deferred.add(row.second);
+      entries.push(entryOf(row, fate));
       if (row.second * 1e6 + row.micros < cursorUs) late++;
     });
     if (late > 0) this.events.late(late);
@@ -197,12 +191,12 @@ export class Tailer<Row extends Stamped> {
     };
   }
 
-  private commit(entries: Entry[], position: Position, also?: () => void): void {
+  private commit({ entries, commit }: Answered, position: Position): void {
     const before = this.ledger.position;
     const moved =
       position.cursorUs !== before.cursorUs || position.newest !== before.newest || position.horizon !== before.horizon;
     if (entries.length === 0 && !moved) return;
-    this.ledger.commit(entries, position, also);
+    this.ledger.commit(entries, position, commit);
     if (position.horizon === before.horizon) return;
     for (const second of this.settled.keys()) if (second < position.horizon) this.settled.delete(second);
   }

@@ -41,8 +41,8 @@ export interface Reader<Row extends Stamped> {
   count(from: number, to: number | undefined, limit: number, closing: boolean): Promise<Bucket[]>;
   /** By the first second of each minute. */
   minutes(range: Range): Promise<Map<number, Checksummed>>;
-  /** Pages of the wanted rows. It may end early without saying so. */
-  pages(range: Range): AsyncIterable<Row[]>;
+  /** The wanted rows, no more than a page at a time. It may end early without saying so. */
+  slices(range: Range): AsyncIterable<Row[]>;
 }
 
 /** `filtered` is left out on purpose; `refused` is the backend's last word; `deferred` is to be offered again. */
@@ -67,8 +67,7 @@ export interface Position {
   newest: number;
 }
 
-export interface Entry {
-  row: Stamped;
+export interface Entry extends Stamped {
   fate: Exclude<Fate, 'deferred'>;
 }
 
@@ -90,6 +89,11 @@ export interface Ledger {
 
 /** Two identical rows have one key and two ids. */
 export const idOf = ({ key, copy }: Stamped): number => key + copy;
+
+/** A copy of the stamp, so that the row itself need not be kept until the commit. */
+export function entryOf({ second, micros, key, copy }: Stamped, fate: Entry['fate']): Entry {
+  return { second, micros, key, copy, fate };
+}
 
 export const minuteOf = (second: number): number => second - (second % 60);
 

@@ -28,7 +28,9 @@ const value = fc.oneof(
 );
 const group = (prefix: string) =>
   fc.dictionary(
-    fc.oneof(fc.constantFrom('', 'k', 'kk', 'kkk', 'k'.repeat(104)), text).map((key) => prefix + key),
+    fc
+      .oneof(fc.constantFrom('', 'k', 'kk', 'kkk', ...[104, 114, 115, 116].map((length) => 'k'.repeat(length))), text)
+      .map((key) => prefix + key),
     optional(value),
     { maxKeys: 5, noNullPrototype: true },
   );

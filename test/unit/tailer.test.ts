@@ -1,8 +1,9 @@
+import { setImmediate } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { chunksOf, groupBy } from '../../src/lists.js';
 import { State } from '../../src/state/state.js';
-import { isSumOf } from '../../src/tail/copies.js';
+import { copyCounter, isSumOf } from '../../src/tail/copies.js';
 import { Tailer } from '../../src/tail/tailer.js';
 import { CHECKSUM_MODULUS, minuteOf, type Fate, type Reader, type Stamped } from '../../src/tail/types.js';
 
@@ -17,6 +18,8 @@ class World {
   received: string[] = [];
   /** What was sent but not committed when the agent crashed: all that may be sent twice. */
   inFlight: string[] = [];
+  mostUncommitted = 0;
+  onCommit = (_entries: Stamped[]) => {};
   events: string[] = [];
   state = State.scratch();
   tailer!: Tailer<Stamped>;
@@ -32,18 +35,21 @@ class World {
   restart() {
     const note = (name: string) => () => void this.events.push(name);
     const events = { late: note('late'), vanished: note('vanished'), rewound: note('rewound') };
-    this.tailer = new Tailer(this.ledger, LATE_WINDOW, events);
+    const { ledger } = this;
+    const commit = ledger.commit.bind(ledger);
+    ledger.commit = (entries, ...rest) => (commit(entries, ...rest), this.onCommit(entries));
+    this.tailer = new Tailer(ledger, LATE_WINDOW, events);
   }
 
   add(second: number, micros = 0, variant = 0) {
     this.table.push({ second, micros, key: (second - START + 1e6) * 1e9 + micros * 1e6 + variant * 1e4, copy: 0 });
   }
 
-  /** `fault` strikes at the page numbered `at`. `meanwhile` runs between the count and each read. */
+  /** `fault` strikes at the slice numbered `at`. `meanwhile` runs between the count and each read. */
   async poll(recount: 'whole' | 'recent', fault = 'none', at = 0, meanwhile = () => {}) {
     const { pageSize, table } = this;
-    let page = 0;
-    const strikes = (name: string) => fault === name && page === at;
+    let slice = 0;
+    const strikes = (name: string) => fault === name && slice === at;
     const reader: Reader<Stamped> = {
       now: () => this.now,
       count: async (from, to = Infinity, limit) =>
@@ -61,34 +67,47 @@ class World {
           .sort((a, b) => a.second - b.second)
           .slice(0, limit),
       minutes: async () => new Map(),
-      async *pages({ from, to }) {
+      async *slices({ from, to }) {
         const rows = table.filter(({ second }) => second >= from && second <= to).map((row) => ({ ...row }));
         for (const some of chunksOf(
           rows.sort((a, b) => a.second - b.second),
-          pageSize,
+          Math.ceil(pageSize / 3),
         )) {
           if (strikes('read error')) throw new Error('read error');
           if (strikes('silent end')) return;
           yield some;
-          page++;
+          slice++;
         }
       },
     };
+    // Sent, and not yet in a commit that held.
+    let uncommitted: string[] = [];
+    let offers = 0;
     const sink = async (rows: Stamped[]) => {
-      if (strikes('backend down')) throw new Error('backend down');
-      const fates = rows.map((_, i): Fate => (strikes('deferral') && i % 2 === 0 ? 'deferred' : 'sent'));
+      const mine = offers++ === at ? fault : 'none';
+      // Answers overtake each other.
+      for (let turns = (offers * 7 + at) % 5; turns > 0; turns--) await setImmediate();
+      if (mine === 'backend down') throw new Error('backend down');
+      const fates = rows.map((_, i): Fate => (mine === 'deferral' && i % 2 === 0 ? 'deferred' : 'sent'));
       const names = rows.filter((_, i) => fates[i] === 'sent').map(({ key, copy }) => `${key}#${copy}`);
       this.received.push(...names);
-      if (!strikes('crash')) return { fates };
-      this.inFlight.push(...names);
-      return { fates, commit: () => expect.fail('crash') };
+      uncommitted.push(...names);
+      this.mostUncommitted = Math.max(this.mostUncommitted, uncommitted.length);
+      return { fates, commit: () => void (mine === 'crash' && expect.fail('crash')) };
+    };
+    this.onCommit = (entries) => {
+      const names = new Set(entries.map(({ key, copy }) => `${key}#${copy}`));
+      uncommitted = uncommitted.filter((name) => !names.has(name));
     };
     try {
-      for await (const _ of this.tailer.poll(reader, sink, recount, 3 * pageSize)) meanwhile();
+      const sizes = { rangeRows: 3 * pageSize, pageRows: pageSize };
+      for await (const _ of this.tailer.poll(reader, sink, recount, sizes)) meanwhile();
     } catch (error) {
       if (fault === 'none') throw error;
       if (fault === 'crash') this.restart();
     }
+    if (fault === 'crash') this.inFlight.push(...uncommitted);
+    else expect(uncommitted).toEqual([]);
   }
 
   expected(): string[] {
@@ -114,7 +133,7 @@ const step = fc.oneof(
     arbitrary: fc.record({
       poll: fc.constantFrom('whole' as const, 'recent' as const),
       fault: fc.constantFrom('none', 'none', 'read error', 'silent end', 'backend down', 'deferral', 'crash'),
-      at: fc.nat(2),
+      at: fc.nat(4),
       during: fc.option(fc.tuple(arrival, fc.nat(100))),
     }),
   },
@@ -123,7 +142,7 @@ const step = fc.oneof(
 test('every row is delivered, and only what was in flight at a crash is repeated', async () => {
   await fc.assert(
     fc.asyncProperty(
-      fc.integer({ min: 1, max: 6 }),
+      fc.integer({ min: 1, max: 9 }),
       fc.array(step, { minLength: 10, maxLength: 60 }),
       async (pageSize, steps) => {
         const world = new World(pageSize);
@@ -146,6 +165,7 @@ test('every row is delivered, and only what was in flight at a crash is repeated
         await world.poll('whole');
 
         expect([...world.received].sort()).toEqual([...world.expected(), ...world.inFlight].sort());
+        expect(world.mostUncommitted).toBeLessThanOrEqual(pageSize);
         const tallies = world.ledger.tallies({ from: 0, to: 2 * START });
         for (const [minute, rows] of groupBy(world.table, ({ second }) => minuteOf(second))) {
           if (minute < world.now - 6 * 86_400) continue;
@@ -181,6 +201,17 @@ test('when the clock is set back, the position follows it', async () => {
   await world.poll('recent');
   expect(world.received.sort()).toEqual(world.expected());
   expect(world.events).toEqual(['rewound']);
+});
+
+test('identical rows are numbered, however many others come between them', () => {
+  const numberCopy = copyCounter();
+  // Keys that differ only in their high bits, or only in their low ones.
+  const keys = Array.from({ length: 3000 }, (_, i) => (i % 2 ? i * 2 ** 32 : 2 ** 51 + i));
+  for (const copy of [0, 1, 2]) {
+    const rows = keys.map((key) => ({ second: START, micros: 0, key, copy: -1 }));
+    rows.forEach(numberCopy);
+    expect(new Set(rows.map((row) => row.copy))).toEqual(new Set([copy]));
+  }
 });
 
 test('copied history is recognised only as whole minutes of other nodes', () => {

@@ -18,6 +18,8 @@ const STATUS_ERROR = 2;
 /** More than any run of tags, lengths, numbers and ids between two strings. */
 const HEADROOM = 256;
 const MAX_CACHED_KEYS = 4096;
+/** A key and a text of this size together, or such a key and a 31-bit integer, leave every length under 128. */
+const MAX_SHORT_BYTES = 119;
 
 // One buffer serves every request: encoding is synchronous, and the result is copied out.
 let buffer = Buffer.allocUnsafeSlow(1 << 16);
@@ -125,13 +127,32 @@ function anyValue(field: number, value: AttributeValue): void {
   end(start, lengthBytes);
 }
 
-/** A key's whole field, padded to 32-bit words: a few word stores are quicker than a call to copy bytes. */
+/** A key's whole field, padded to 64-bit words: a few word stores are quicker than a call to copy bytes. */
 interface EncodedKey {
-  words: Int32Array;
+  key: string;
+  /** UTF-8 has no run of bytes that makes a NaN, so the bits survive as doubles. */
+  words: number[];
   length: number;
+  /** The key that followed this one last time, which saves looking it up. */
+  next: EncodedKey | undefined;
 }
 
 const encodedKeys = new Map<string, EncodedKey>();
+const UNCACHED: EncodedKey = { key: '', words: [], length: MAX_SHORT_BYTES + 1, next: undefined };
+let lastKey = UNCACHED;
+
+function encodedKey(key: string): EncodedKey {
+  const known = encodedKeys.get(key);
+  if (known) return known;
+  const length = 2 + Buffer.byteLength(key);
+  if (length > MAX_SHORT_BYTES || encodedKeys.size >= MAX_CACHED_KEYS) return UNCACHED;
+  const field = Buffer.alloc(8 * Math.ceil(length / 8));
+  field.set([(1 << 3) | BYTES, field.write(key, 2)]);
+  const words = Array.from({ length: field.length / 8 }, (_, i) => field.readDoubleLE(8 * i));
+  const encoded = { key, words, length, next: undefined };
+  encodedKeys.set(key, encoded);
+  return encoded;
+}
 
 /**
  * The common case, a small integer or short ASCII text, in which every length is one byte. It keeps its place in local
@@ -139,16 +160,20 @@ const encodedKeys = new Map<string, EncodedKey>();
  */
 function shortAttribute(field: number, { words, length }: EncodedKey, value: AttributeValue): boolean {
   const bytes = buffer;
+  const out = view;
   const start = at;
   const valueAt = start + 2 + length;
   let to = valueAt + 3;
+  // First, because the padding spills into the value's place.
+  for (let i = 0; i < words.length; i++) out.setFloat64(start + 2 + 8 * i, words[i]!, true);
   if (typeof value === 'string') {
-    if (length + value.length > 120) return false;
-    bytes[to++] = value.length;
+    const size = value.length;
+    if (length + size > MAX_SHORT_BYTES) return false;
+    bytes[to++] = size;
     let seen = 0;
-    for (let i = 0; i < value.length; i++) seen |= bytes[to++] = value.charCodeAt(i);
+    for (let i = 0; i < size; i++) seen |= bytes[to++] = value.charCodeAt(i);
     if (seen > 0x7f) return false;
-  } else if (typeof value === 'number' && (value & 0x7fffffff) === value && length < 110) {
+  } else if (typeof value === 'number' && (value & 0x7fffffff) === value && length <= MAX_SHORT_BYTES) {
     let rest = value | 0;
     for (; rest > 0x7f; rest >>>= 7) bytes[to++] = rest | 0x80;
     bytes[to++] = rest;
@@ -156,8 +181,6 @@ function shortAttribute(field: number, { words, length }: EncodedKey, value: Att
 
   bytes[start] = (field << 3) | BYTES;
   bytes[start + 1] = to - start - 2;
-  // The padding spills into the next three bytes at most, which are written after it.
-  for (let i = 0, out = view; i < words.length; i++) out.setInt32(start + 2 + 4 * i, words[i]!, true);
   bytes[valueAt] = (2 << 3) | BYTES;
   bytes[valueAt + 1] = to - valueAt - 2;
   bytes[valueAt + 2] = typeof value === 'string' ? (1 << 3) | BYTES : (3 << 3) | VARINT;
@@ -169,26 +192,22 @@ function anyAttribute(field: number, key: string, value: AttributeValue): void {
   const lengthBytes = lengthBytesOf(value);
   const start = begin(field, lengthBytes);
   string(1, key);
-  if (!encodedKeys.has(key) && encodedKeys.size < MAX_CACHED_KEYS) {
-    const words = Int32Array.from({ length: Math.ceil((at - start) / 4) }, (_, i) =>
-      view.getInt32(start + 4 * i, true),
-    );
-    encodedKeys.set(key, { words, length: at - start });
-  }
   anyValue(2, value);
   end(start, lengthBytes);
 }
 
 function attributes(field: number, groups: AttributeGroups): void {
+  let encoded = lastKey;
   for (const group of groups) {
     for (const key in group) {
       const value = group[key];
       if (value === undefined) continue;
       reserve(128);
-      const encoded = encodedKeys.get(key);
-      if (!encoded || !shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
+      encoded = encoded.next?.key === key ? encoded.next : (encoded.next = encodedKey(key));
+      if (!shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
     }
   }
+  lastKey = encoded;
 }
 
 function writeLink(link: SpanContext): void {
