@@ -72,7 +72,7 @@ test('shows streams, charts and rankings in light and dark, with no error and no
   await page.hover('#cpu .u-over');
   await textOf('#memory .when').toMatch(/^\d\d:\d\d:\d\d$/);
   await page.setViewportSize({ width: 390, height: 800 });
-  await expect.poll(() => page.evaluate(() => document.documentElement.scrollWidth)).toBe(390);
+  await expect.poll(() => page.evaluate(() => document.documentElement.scrollWidth), PATIENTLY).toBe(390);
   expect(complaints).toEqual([]);
 });
 

@@ -79,7 +79,8 @@ test("the agent stores a server's real rows alike by both routes", async () => {
   await runWorkload(source, 200);
   const collector = await exporterInto('agent_exported');
   const chtail = new Chtail({
-    sources: [sourceOf(source.url)],
+    // Each destination closes a minute of top queries by its own clock reading.
+    sources: [sourceOf(source.url, { metrics: { top_queries: 0 } })],
     destinations: [
       otlpTo(collector.endpoint()),
       { name: 'direct', type: 'clickhouse', url: server.url, database: 'agent_direct' },

@@ -118,7 +118,8 @@ test("chtail's own queries and lines are left out, and a query that copies their
   );
   const copied = { params: { query_id: own.query_id }, headers: { 'user-agent': own.http_user_agent } };
   const marker = /^\/\*.*?\*\//.exec(own.query)![0];
-  await sleep(1100);
+  await sleep(100);
+  const copiedAt = Date.now() * 1000;
   await server.sql(`${marker} SELECT 'as chtail' FROM system.query_log LIMIT 1`, {
     ...copied,
     user: READER.username,
@@ -131,7 +132,6 @@ test("chtail's own queries and lines are left out, and a query that copies their
   expect(receiver.spans.map(({ attributes }) => attributes['clickhouse.user'])).toEqual([READER.username, 'alice']);
   const lines = receiver.logs.filter(({ attributes }) => attributes['clickhouse.query_id']?.startsWith('chtail-'));
   expect(new Set(lines.map(({ spanId }) => spanId))).toEqual(new Set(receiver.spans.map(({ spanId }) => spanId)));
-  const copiedAt = receiver.spans[0].startUs - 500_000;
   expect(
     receiver.logs
       .filter(
@@ -153,12 +153,15 @@ test('a poll reads none of 300,000 older rows, in a renamed table or not', async
   const proxy = await relay(server.url);
   const { agent, receiver } = await scene(proxy.url, { metrics: { enabled: true } });
   await agent.once();
-  await server.flush();
-  const [{ most, queries }] = await server.rows(
-    `SELECT max(read_rows) AS most, count() AS queries FROM system.query_log WHERE user = '${READER.username}' AND type = 'QueryFinish'`,
-  );
+  const { most } = await eventually(async () => {
+    await server.flush();
+    const [read] = await server.rows(
+      `SELECT max(read_rows) AS most, count() AS queries FROM system.query_log WHERE user = '${READER.username}' AND type = 'QueryFinish'`,
+    );
+    expect(read.queries).toBe(proxy.statements.length);
+    return read;
+  });
   expect(receiver.ids('spans', '')).toEqual(['new0']);
-  expect(queries).toBe(proxy.statements.length);
   expect(most).toBeLessThan(30_000);
 });
 

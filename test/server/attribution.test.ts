@@ -27,7 +27,7 @@ test("on a mixed load the five add up to the process's CPU time, and nothing is 
   );
   // Start-up is partly outside the server's counters, so the comparison is from here on.
   await agent.once();
-  const [cpuBefore, splitBefore] = [server.cpuSeconds(), latest(receiver, 'clickhouse.cpu.time')];
+  const [cpuBefore, totalBefore] = [server.cpuSeconds(), latest(receiver, 'clickhouse.cpu.total')];
   const running = agent.start('run');
   await server.sql('CREATE TABLE t (n UInt64, s String) ENGINE = MergeTree ORDER BY (s, n)');
   for (let i = 0; i < 7; i++)
@@ -57,7 +57,7 @@ test("on a mixed load the five add up to the process's CPU time, and nothing is 
       ),
     );
   const five = latest(receiver, 'clickhouse.cpu.time');
-  expect(Math.abs((five - splitBefore) / used - 1)).toBeLessThan(0.05);
+  expect(Math.abs((five - totalBefore) / used - 1)).toBeLessThan(0.05);
   expect(Math.abs(five / latest(receiver, 'clickhouse.cpu.total') - 1)).toBeLessThan(0.01);
   expect(cpuOf(receiver, 'merge')).toBeCloseTo(await logged('part_log', "event_type = 'MergeParts'"), 1);
   expect(cpuOf(receiver, 'mutation')).toBeCloseTo(await logged('part_log', "event_type = 'MutatePart'"), 4);

@@ -265,7 +265,7 @@ describe("the exporter's tables", () => {
   });
 
   test('an insert that is still running is waited for', async () => {
-    await createTables('slow', { otel_logs: logTable(MAP, ', Pause UInt8 DEFAULT sleep(1)', 'Timestamp') });
+    await createTables('slow', { otel_logs: logTable(MAP, ', Pause UInt8 DEFAULT sleep(2.5)', 'Timestamp') });
     const running = () => count("system.processes WHERE query_kind = 'Insert'");
     const destination = open('slow', { url: await losingFirstAnswer(() => eventually(running)) });
     expect(await destination.send(logs([0, 1]))).toMatchObject({ kind: 'retry' });

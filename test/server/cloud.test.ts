@@ -43,7 +43,7 @@ test('a quiet service is left to idle and is never woken; its rows arrive when i
   const { agent, receiver } = await ship({ ...api.source('one'), metrics: { interval: '1s' } });
   const running = agent.start('run');
   await eventually(() => service.queries > 0);
-  service.idleTimeoutMinutes = 0.04;
+  service.idleTimeoutMinutes = 0.12;
   await eventually(() => service.currentState() === 'idle');
   const queries = service.queries;
   await plantQueries(servers[1], 'left-behind', { at: secondsAgo(0) });

@@ -3,10 +3,10 @@ import { otlpTo } from '../support/agent.js';
 import { encodeMessage } from '../support/otlp.js';
 import { plantQueries, secondsAgo } from '../support/plant.js';
 import type { Answer, ReceivedRequest } from '../support/receiver.js';
-import { emptyLogs, logged, newReceiver, scene, sharedServers } from '../support/scene.js';
+import { emptyLogs, logged, newReceiver, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually } from '../support/wait.js';
 
-const servers = sharedServers({});
+const servers = sharedServers(WITHOUT_OWN_LINES);
 beforeEach(() => emptyLogs(servers[0]));
 
 const plant = (rows: number, prefix = 'q') =>

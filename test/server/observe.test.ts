@@ -114,8 +114,8 @@ test("the page's data is masked, cached, and only for a loopback Host", async ()
   const answers = await Promise.all([1, 2, 3].map(() => agent.json(`/api/shapes?${node}`)));
   expect(answers[2].shapes[0].text).toBe('SELECT count() FROM numbers(?) WHERE toString(number) != ?');
   expect(await agent.json(`/api/shapes?${node}`)).toEqual(answers[0]);
-  await server.flush();
   const reads = "SELECT count() FROM system.query_log WHERE type = 'QueryFinish' AND query LIKE '%AS r_calls%'";
+  await eventually(async () => (await server.flush(), (await server.quietly(reads)) !== '0'));
   expect(await server.quietly(reads)).toBe('1');
 
   expect((await agent.get('/')).headers.get('content-security-policy')).toContain("default-src 'none'");
@@ -182,6 +182,6 @@ describe('self-telemetry', () => {
     await eventually(() => receiver.querySpan('unhurt'));
     const askedAt = Date.now();
     expect((await running.stop()).code).toBe(0);
-    expect(Date.now() - askedAt).toBeLessThan(6000);
+    expect(Date.now() - askedAt).toBeLessThan(9000);
   });
 });

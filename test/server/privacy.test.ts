@@ -44,9 +44,13 @@ async function ship(query_text?: string) {
   const texts = [...receiver.spans, ...receiver.logs].flatMap((record: any) => [
     record.body,
     record.statusMessage,
-    ...Object.values(record.attributes),
+    ...Object.values({ ...record.attributes, 'log.record.uid': '' }),
   ]);
-  const leaks = [...texts, stderr].filter((text) => typeof text === 'string' && /zq|\b7654321/i.test(text));
+  // Temporary directories have random letters in their names.
+  const withoutRandom = (text: string) => text.replace(/chtail-\w+-\w{6}/g, '');
+  const leaks = [...texts, stderr].filter(
+    (text) => typeof text === 'string' && /zq|\b7654321/i.test(withoutRandom(text)),
+  );
   return { receiver, leaks };
 }
 

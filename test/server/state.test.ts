@@ -5,10 +5,10 @@ import Sqlite from 'better-sqlite3';
 import { beforeEach, expect, test } from 'vitest';
 import { CLI, Running } from '../support/agent.js';
 import { plantQueries, secondsAgo } from '../support/plant.js';
-import { emptyLogs, newAgent, scene, sharedServers } from '../support/scene.js';
+import { emptyLogs, newAgent, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually } from '../support/wait.js';
 
-const servers = sharedServers({});
+const servers = sharedServers(WITHOUT_OWN_LINES);
 beforeEach(() => emptyLogs(servers[0]));
 
 test('kill -9 loses nothing and repeats at most the page in flight', async () => {

@@ -2,11 +2,11 @@ import { beforeEach, expect, test } from 'vitest';
 import { sourceOf } from '../support/agent.js';
 import { loggedIds, startLoad } from '../support/load.js';
 import { plantLines, plantParts, plantPredicates, plantQueries, secondsAgo } from '../support/plant.js';
-import { emptyLogs, logged, scene, sharedServers } from '../support/scene.js';
+import { emptyLogs, logged, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually, freePort, sleep } from '../support/wait.js';
 
 // Fourteen hours from UTC, so that event_date is often not the agent's date.
-const servers = sharedServers({ timeZone: 'Pacific/Kiritimati' });
+const servers = sharedServers({ ...WITHOUT_OWN_LINES, timeZone: 'Pacific/Kiritimati' });
 beforeEach(() => emptyLogs(servers[0]));
 
 test('under concurrent load, across a restart, every row arrives once', async () => {

@@ -138,7 +138,7 @@ test('a row waits for a span log that flushes later, and no longer than flush_wa
     });
   await traced('earlier');
   await server.flush();
-  const { agent, receiver } = await scene(server.url, { flush_wait: '6s' });
+  const { agent, receiver } = await scene(server.url, { flush_wait: '20s' });
   agent.start('run');
   await eventually(() => receiver.querySpan('earlier'));
   await traced('waits');

@@ -6,10 +6,10 @@ import { makeCertificates } from '../support/certificates.js';
 import { decodeProtobuf, encodeMessage, flatten, type ReceivedSpan } from '../support/otlp.js';
 import { plantQueries, secondsAgo } from '../support/plant.js';
 import { isQueryPage, relay, tunnel } from '../support/proxy.js';
-import { emptyLogs, newReceiver, scene, sharedServers } from '../support/scene.js';
+import { emptyLogs, newReceiver, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually } from '../support/wait.js';
 
-const servers = sharedServers({});
+const servers = sharedServers(WITHOUT_OWN_LINES);
 beforeEach(() => emptyLogs(servers[0]));
 
 const plant = (rows: number) => plantQueries(servers[0], 'q', { at: `${secondsAgo(3000)} + number * 10e6`, rows });

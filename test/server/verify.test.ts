@@ -1,9 +1,9 @@
 import { beforeEach, expect, test } from 'vitest';
 import { plantLines, plantQueries, secondsAgo } from '../support/plant.js';
-import { emptyLogs, scene, sharedServers } from '../support/scene.js';
+import { emptyLogs, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually } from '../support/wait.js';
 
-const servers = sharedServers({});
+const servers = sharedServers(WITHOUT_OWN_LINES);
 beforeEach(() => emptyLogs(servers[0]));
 
 test('rows later than the window are missing, by the minute, until repaired beside the running agent', async () => {

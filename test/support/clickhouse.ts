@@ -23,6 +23,8 @@ export interface QueryOptions {
 export class ClickHouse {
   readonly directory = mkdtempSync(join(tmpdir(), 'chtail-clickhouse-'));
   private child: ChildProcess | undefined;
+  /** The ids, in hex, of the latest queries that were answered. */
+  private answered: string[] = [];
 
   private constructor(public options: ServerOptions) {
     mkdirSync(join(this.directory, 'db/metadata'), { recursive: true });
@@ -106,6 +108,8 @@ export class ClickHouse {
       headers: { connection: 'close', 'X-ClickHouse-User': user, 'X-ClickHouse-Key': password, ...headers },
     });
     const text = await response.text();
+    const id = params?.log_queries === 0 ? null : response.headers.get('x-clickhouse-query-id');
+    if (id) this.answered = [...this.answered.slice(-63), Buffer.from(id).toString('hex')];
     if (!response.ok) throw new Error(text);
     return text.trimEnd();
   }
@@ -120,7 +124,11 @@ export class ClickHouse {
     return text ? text.split('\n').map((line) => JSON.parse(line)) : [];
   }
 
+  /** The server answers a query before it queues the query's row, so those answered are first waited for. */
   async flush(): Promise<void> {
+    const ids = this.answered.splice(0).map((id) => `unhex('${id}')`);
+    const ending = `SELECT 1 FROM system.processes WHERE query_id IN (${ids.join(', ')})`;
+    if (ids.length > 0) await eventually(async () => !(await this.quietly(ending)));
     await this.quietly('SYSTEM FLUSH LOGS');
   }
 

@@ -29,7 +29,7 @@ async function plant(
 }
 
 /** The ids that `plantQueries` gives, sorted. */
-export const plantedIds = (prefix: string, rows = 1) => Array.from({ length: rows }, (_, i) => `${prefix}${i}`).sort();
+const plantedIds = (prefix: string, rows = 1) => Array.from({ length: rows }, (_, i) => `${prefix}${i}`).sort();
 
 /** Finished queries with the ids `<prefix>0`, `<prefix>1` and so on, which it returns. */
 export async function plantQueries(server: ClickHouse, prefix: string, planting: Planting): Promise<string[]> {

@@ -4,6 +4,9 @@ import type { ServerOptions } from './clickhouse-config.js';
 import { ClickHouse } from './clickhouse.js';
 import { Receiver } from './receiver.js';
 
+/** For tests that count logs exactly, which a chance warning of the server's would upset. */
+export const WITHOUT_OWN_LINES = { textLogLevel: 'fatal' };
+
 /** Servers for a whole file, in one cluster. The list fills before the first test. */
 export function sharedServers(...nodes: Partial<ServerOptions>[]): ClickHouse[] {
   const servers: ClickHouse[] = [];

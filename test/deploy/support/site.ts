@@ -49,10 +49,7 @@ export class Site {
   async query(): Promise<string> {
     const id = randomUUID();
     await this.server.sql('SELECT 42', { user: 'alice', params: { query_id: id } });
-    await eventually(async () => {
-      await this.server.flush();
-      return this.server.quietly(`SELECT 1 FROM system.query_log WHERE query_id = '${id}' AND type = 'QueryFinish'`);
-    });
+    await this.server.flush();
     return id;
   }
 
