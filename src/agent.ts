@@ -7,7 +7,7 @@ import { Collector, type Publish } from './metrics/collector.js';
 import { Publisher, type Snapshot } from './metrics/publisher.js';
 import type { Monitor } from './monitor/monitor.js';
 import { problemsNote, statusOf, type StreamStatus } from './monitor/status.js';
-import type { Runtime } from './ship/lane.js';
+import type { Runtime } from './ship/runtime.js';
 import { Outlet } from './ship/outlet.js';
 import { QuietWatch } from './ship/quiet-watch.js';
 import { Roster } from './ship/roster.js';

@@ -2,7 +2,7 @@ import { Asleep } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Dispatcher } from '../ship/dispatcher.js';
 import { openStream } from '../ship/origin.js';
-import { hasLeft, isDown, PRESENCE, type Presence } from '../ship/roster.js';
+import { hasLeft, isDown, PRESENCE, type Presence } from '../ship/presence.js';
 import type { Source } from '../ship/source.js';
 import type { State } from '../state/state.js';
 import { tablesFor } from '../tables/index.js';

@@ -2,7 +2,7 @@ import type { CloudApi } from '../clickhouse/cloud/api.js';
 import { SourceError } from '../clickhouse/errors.js';
 import { groupBy } from '../lists.js';
 import type { Subject } from '../monitor/monitor.js';
-import type { Runtime } from '../ship/lane.js';
+import type { Runtime } from '../ship/runtime.js';
 import type { Source } from '../ship/source.js';
 import type { Task } from '../ship/task.js';
 import type { Metric } from '../signals/records.js';

@@ -1,5 +1,5 @@
 import { sameStart, type Node } from '../clickhouse/node.js';
-import type { Runtime } from '../ship/lane.js';
+import type { Runtime } from '../ship/runtime.js';
 import type { Source } from '../ship/source.js';
 import type { Metric } from '../signals/records.js';
 import type { NoteKey } from '../state/state.js';

@@ -1,8 +1,7 @@
 import { number, text } from '../clickhouse/columns.js';
-import { sameStart, type Node } from '../clickhouse/node.js';
+import { hasColumn, sameStart, type Node } from '../clickhouse/node.js';
 import type { Server } from '../clickhouse/server.js';
 import { between, list } from '../clickhouse/sql.js';
-import { hasColumn } from '../ship/table-reader.js';
 import type { Amounts } from '../tables/usage-rows.js';
 import { growth, zero } from './split.js';
 

@@ -1,6 +1,6 @@
 import { chunksOf } from '../lists.js';
 import type { Subject } from '../monitor/monitor.js';
-import type { Runtime } from '../ship/lane.js';
+import type { Runtime } from '../ship/runtime.js';
 import { DestinationError, type Outlet } from '../ship/outlet.js';
 import type { Attributes, Metric } from '../signals/records.js';
 import { advance, toDelta, type Baseline } from './delta.js';

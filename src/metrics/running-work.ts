@@ -1,13 +1,13 @@
 import { flag, number, text } from '../clickhouse/columns.js';
-import type { Node } from '../clickhouse/node.js';
+import { hasColumn, type Node } from '../clickhouse/node.js';
 import { byUsers, isSigned } from '../clickhouse/own.js';
 import type { Server } from '../clickhouse/server.js';
 import { cut } from '../clickhouse/sql.js';
-import { hasColumn } from '../ship/table-reader.js';
 import type { Attributes, Metric } from '../signals/records.js';
 import { idHashSql } from '../tables/query-identity.js';
 import type { Settings } from '../tables/table.js';
 import { amountColumns } from '../tables/usage-rows.js';
+import { gauge } from './gauge.js';
 import type { RunningQuery } from './usage-book.js';
 
 /** A shorter query will be in query_log before its progress matters. */
@@ -54,22 +54,6 @@ export function longQueries({ queries = [] }: RunningWork): RunningQuery[] {
 
 export const longest = (work: readonly Work[] = []): number =>
   work.reduce((most, { elapsed }) => Math.max(most, elapsed), 0);
-
-export function gauge(
-  name: string,
-  unit: string,
-  description: string,
-  timeUs: number,
-  values: [number, Attributes][],
-): Metric {
-  return {
-    name,
-    unit,
-    description,
-    kind: 'gauge',
-    points: values.map(([value, attributes]) => ({ attributes, startUs: timeUs, timeUs, value })),
-  };
-}
 
 /** The server has no figure for the memory of fetches, so it is part of `other`. */
 export function runningWorkMetrics(

@@ -2,7 +2,7 @@ import { number, text, type Column } from '../clickhouse/columns.js';
 import type { Node } from '../clickhouse/node.js';
 import type { Server } from '../clickhouse/server.js';
 import type { Metric } from '../signals/records.js';
-import { gauge } from './running-work.js';
+import { gauge } from './gauge.js';
 
 /** Gauges from one system table: one point for each group of its rows. */
 export interface GaugeSet {

@@ -1,5 +1,5 @@
 import { flag, number } from '../clickhouse/columns.js';
-import type { Node } from '../clickhouse/node.js';
+import { hasColumn, type Node } from '../clickhouse/node.js';
 import { byUsers, IS_SIGNED } from '../clickhouse/own.js';
 import type { Server } from '../clickhouse/server.js';
 import { between, list } from '../clickhouse/sql.js';
@@ -12,7 +12,6 @@ import { identityColumns, idHashSql, isShard, place, wasParsed, type QueryIdenti
 import { timeOf, type Context, type Settings } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
 import { hasSpanLog, readHeaderContexts } from './header-context.js';
-import { hasColumn } from './table-reader.js';
 
 /** Another table has yet to be flushed. */
 export const WAIT = 'wait';

@@ -1,8 +1,7 @@
 import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import { messageOf, StateError } from '../errors.js';
-import type { Monitor, Subject } from '../monitor/monitor.js';
-import type { State } from '../state/state.js';
+import type { Subject } from '../monitor/monitor.js';
 import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
@@ -10,22 +9,13 @@ import { ShortRead } from '../tail/tailer.js';
 import type { Sink, Stamped } from '../tail/types.js';
 import { markOrigin, openStream } from './origin.js';
 import { DestinationError } from './outlet.js';
+import { MAX_BACKOFF_MS, type Runtime } from './runtime.js';
 import type { Source } from './source.js';
 import { Stream } from './stream.js';
 import type { Turns } from './turns.js';
 
-const MAX_BACKOFF_MS = 30_000;
 /** A read this small needs no turn. */
 const SMALL_READ_ROWS = 1000;
-
-/** What every part of a running agent shares. */
-export interface Runtime {
-  state: State;
-  monitor: Monitor;
-  stopping: AbortSignal;
-  /** Ship what is visible now and wait for nothing. */
-  once: boolean;
-}
 
 /** What a lane's rows are for. */
 export interface Consumer<Row> {

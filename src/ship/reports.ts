@@ -1,4 +1,4 @@
-import { sameStart, type Node } from '../clickhouse/node.js';
+import { hasColumn, sameStart, type Node } from '../clickhouse/node.js';
 import { extentOf, groupBy } from '../lists.js';
 import type { NoteKey, State } from '../state/state.js';
 import { isFinished, jobRecords, JOBS, startRecords } from '../tables/asynchronous-loader.js';
@@ -6,7 +6,6 @@ import { topQueryLog, topShapes } from '../tables/top-queries.js';
 import { minuteOf } from '../tail/types.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Source } from './source.js';
-import { hasColumn } from './table-reader.js';
 
 /** They follow the rows, and Loki refuses an entry an hour behind its stream's newest. */
 const MAX_TOP_QUERY_BACKLOG_SECONDS = 45 * 60;

@@ -6,7 +6,8 @@ import { tablesFor, type ShippedRow, type ShippedTable } from '../tables/index.j
 import { droppedByServer, type TextRow } from '../tables/text-log.js';
 import type { Sink, Stamped } from '../tail/types.js';
 import { Dispatcher } from './dispatcher.js';
-import { Lane, type Runtime } from './lane.js';
+import { Lane } from './lane.js';
+import type { Runtime } from './runtime.js';
 import { missingTableAdvice, ungrantedCopyAdvice } from './missing-tables.js';
 import { DestinationError, type Outlet } from './outlet.js';
 import { Reports } from './reports.js';

@@ -7,7 +7,7 @@ import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { Tailer } from '../tail/tailer.js';
 import type { Sink, Stamped } from '../tail/types.js';
-import { slowTickMs } from './roster.js';
+import { slowTickMs } from './runtime.js';
 import type { Source } from './source.js';
 import { TableReader } from './table-reader.js';
 

@@ -1,10 +1,10 @@
 import { number, type Columns } from '../clickhouse/columns.js';
-import type { Node } from '../clickhouse/node.js';
+import { hasColumn, type Node } from '../clickhouse/node.js';
 import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
 import { between, list } from '../clickhouse/sql.js';
 import type { FilterEpoch } from '../state/stream.js';
-import type { HasColumn, Settings, TableRead } from '../tables/table.js';
+import type { Settings, TableRead } from '../tables/table.js';
 import { ShortRead } from '../tail/tailer.js';
 import {
   CHECKSUM_MODULUS,
@@ -18,10 +18,6 @@ import {
 /** About 500 queries. Their rows and records, five times this in memory, are then gone before V8 has to move them twice. */
 const MAX_SLICE_BYTES = 300_000;
 const SECOND = 'toUnixTimestamp(event_time)';
-
-export function hasColumn(node: Node, table: string): HasColumn {
-  return (column) => node.tables.get(table)?.columns.has(column) ?? false;
-}
 
 /** Each row goes by the filters of its own time. The result is still conditions that exclude each other. */
 function conditionsOf(epochs: readonly FilterEpoch[]): string[] {

@@ -4,10 +4,9 @@ import pRetry from 'p-retry';
 import { Asleep, CODES, hasCode, SourceError } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Subject } from '../monitor/monitor.js';
-import type { Runtime } from './lane.js';
 import { DestinationError } from './outlet.js';
+import { MAX_BACKOFF_MS, type Runtime } from './runtime.js';
 
-const MAX_BACKOFF_MS = 30_000;
 /** In a single run: how long without progress to keep starting attempts, and when to abandon one that hangs. */
 const KEEP_TRYING_MS = 10_000;
 const GIVE_UP_MS = 17_000;

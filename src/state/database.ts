@@ -1,36 +1,13 @@
-import { existsSync, mkdirSync, statSync } from 'node:fs';
+import { mkdirSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import Sqlite from 'better-sqlite3';
-import { codeOf, messageOf, StateError } from '../errors.js';
+import { StateError } from '../errors.js';
+import { explain, START_OVER } from './failure.js';
 import { MIGRATIONS } from './migrations.js';
 
-const FILE = 'chtail.db';
-const LOCK_FILE = 'chtail.lock';
+export const FILE = 'chtail.db';
 /** "chtl": tells chtail's file from any other SQLite database. */
 const APPLICATION_ID = 0x6368746c;
-
-const START_OVER =
-  'Restore it from a backup, or move it away to start again from `backfill` (rows may then be repeated or missed).';
-
-const FIXES: [RegExp, string][] = [
-  [
-    /FULL|ENOSPC|EDQUOT|IOERR_(WRITE|SHMSIZE|FSYNC|TRUNCATE)/,
-    'The disk is full or failing. Free some space and start chtail again: it goes on where it stopped.',
-  ],
-  [
-    /READONLY|CANTOPEN|PERM|EROFS|EACCES/,
-    'The directory is not writable. Give this user write access, or set state_dir to another one.',
-  ],
-  [/EEXIST|ENOTDIR/, 'state_dir must be a directory.'],
-  [/CORRUPT|NOTADB/, `The file is corrupt. ${START_OVER}`],
-];
-
-function explain(path: string, error: unknown): unknown {
-  const code = codeOf(error);
-  if (!code || !/^(SQLITE_|E[A-Z]+$)/.test(code)) return error;
-  const fix = FIXES.find(([pattern]) => pattern.test(code))?.[1] ?? '';
-  return new StateError(`cannot use the state in ${path}: ${messageOf(error)}. ${fix}`.trim());
-}
 
 /** The state file. Every error that leaves it is a StateError that says what to do. */
 export class Database {
@@ -134,34 +111,5 @@ export class Database {
     } catch (error) {
       throw explain(this.path, error);
     }
-  }
-}
-
-export interface Lock {
-  /** Records that the directory holds state, so that an emptied file is later known for what it is. */
-  markInUse(): void;
-  release(): void;
-}
-
-/**
- * Claims the directory for one agent; undefined if another has it. It is SQLite's lock on a second file, because the
- * system releases that however the process ends.
- */
-export function tryLock(directory: string, waitMs = 500): Lock | undefined {
-  let lock: Sqlite.Database | undefined;
-  try {
-    mkdirSync(directory, { recursive: true });
-    const held = (lock = new Sqlite(join(directory, LOCK_FILE), { timeout: waitMs }));
-    held.pragma('locking_mode = EXCLUSIVE');
-    held.exec('BEGIN EXCLUSIVE; COMMIT');
-    const file = resolve(directory, FILE);
-    if (held.pragma('user_version', { simple: true }) === 1 && existsSync(file) && statSync(file).size === 0) {
-      throw new StateError(`${file} is corrupt: it once held state, and is now empty. ${START_OVER}`);
-    }
-    return { markInUse: () => void held.pragma('user_version = 1'), release: () => void held.close() };
-  } catch (error) {
-    lock?.close();
-    if (codeOf(error) === 'SQLITE_BUSY') return undefined;
-    throw explain(resolve(directory), error);
   }
 }

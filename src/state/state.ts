@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { StateError } from '../errors.js';
-import { Database, tryLock, type Lock } from './database.js';
+import { Database } from './database.js';
+import { tryLock, type Lock } from './lock.js';
 import { StoredStream, type StreamKey, type StreamRow } from './stream.js';
 
 const STREAMS = `SELECT id, source, destination, node, tbl AS "table", origin, horizon, cursor_us AS cursorUs, newest, filters,

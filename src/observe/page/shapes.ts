@@ -1,8 +1,7 @@
 import { Asleep, SourceError } from '../../clickhouse/errors.js';
-import type { Node } from '../../clickhouse/node.js';
-import { slowTickMs } from '../../ship/roster.js';
+import { hasColumn, type Node } from '../../clickhouse/node.js';
+import { slowTickMs } from '../../ship/runtime.js';
 import type { Source } from '../../ship/source.js';
-import { hasColumn } from '../../ship/table-reader.js';
 import { shapeText, topShapes, type Shape } from '../../tables/top-queries.js';
 import { WINDOW_US } from './points.js';
 
