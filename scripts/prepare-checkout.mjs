@@ -11,5 +11,8 @@ env.JOBS ??= 'max';
 
 const npm = (...args) => execFileSync('npm', args, { stdio: ['ignore', 2, 2], env });
 
-if (!existsSync('node_modules/.package-lock.json') || !existsSync('node_modules/chdb')) npm('ci', '--include=dev');
+if (!existsSync('node_modules/.package-lock.json') || !existsSync('node_modules/chdb')) {
+  console.error('Installing the dependencies. It takes a few minutes where better-sqlite3 has to be compiled.');
+  npm('ci', '--include=dev');
+}
 npm('run', '--silent', 'build');

@@ -2,6 +2,7 @@ import { Asleep } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Dispatcher } from '../ship/dispatcher.js';
 import { openStream } from '../ship/origin.js';
+import { missingTableAdvice, NOTHING_TO_READ, readsNothing } from '../ship/missing-tables.js';
 import { hasLeft, isDown, PRESENCE, type Presence } from '../ship/presence.js';
 import type { Source } from '../ship/source.js';
 import type { State } from '../state/state.js';
@@ -50,7 +51,9 @@ export async function verifySource(
   for (const dispatcher of dispatchers) {
     const { name, signals } = dispatcher.outlet.destination;
     for (const node of source.nodes) {
-      for (const table of tablesFor(source.config, signals)) {
+      const tables = tablesFor(source.config, signals);
+      if (readsNothing(node, tables)) result.errors.push(`${source.name} ${node.id} to ${name}: ${NOTHING_TO_READ}`);
+      for (const table of tables) {
         const what = `${source.name} ${node.id} ${table.name} to ${name}`;
         const found = node.tables.get(table.name);
         if (!found) {
@@ -61,12 +64,17 @@ export async function verifySource(
             table: table.name,
           });
           if (wasRead) result.errors.push(`${what}: the table is gone, or no longer granted.`);
+          else if (missingTableAdvice(table.name, node))
+            result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
           continue;
         }
         for (const copy of found.ungranted)
           result.errors.push(`${what}: system.${copy} is not granted, so its rows are unknown.`);
         const stream = openStream(state, source.config, name, node, table.name);
-        if (!stream) continue;
+        if (!stream) {
+          result.errors.push(`${what}: chtail has not run with these names and this state_dir.`);
+          continue;
+        }
         await noting(what, async () => {
           const audit = new StreamAudit(source, node, table, stream);
           let report = await audit.verify(since, signals);

@@ -17,7 +17,7 @@ type Options = CommonOptions & {
   source?: string;
   destination?: string;
 };
-type Tally = Record<'sent' | 'refused', number>;
+type Tally = Record<'sent' | 'refused' | 'filtered', number>;
 
 // All on stderr, because a stdout destination writes the records to stdout.
 const tell = (line: string) => process.stderr.write(`${printable(line)}\n`);
@@ -45,7 +45,7 @@ async function replayPeriod({ source, dispatchers }: Route, period: Period, tall
   for (const step of steps) {
     await step
       .run((fates) => {
-        for (const fate of fates) if (fate === 'sent' || fate === 'refused') tally[fate]++;
+        for (const fate of fates) if (fate !== 'deferred') tally[fate]++;
         advance(fates.length);
       })
       .catch((error: unknown) => {
@@ -93,7 +93,7 @@ export async function replay(options: Options): Promise<number> {
   );
   if (period) tell(`Replaying from ${showTime(period.fromUs)} until ${showTime(period.untilUs)}`);
 
-  const tally = { sent: 0, refused: 0 };
+  const tally = { sent: 0, refused: 0, filtered: 0 };
   let failed = false;
   for (const route of routes) {
     await (period ? replayPeriod(route, period, tally) : replayRefused(route, config, tally)).catch(
@@ -104,8 +104,8 @@ export async function replay(options: Options): Promise<number> {
       },
     );
   }
-  tell(
-    `Sent ${tally.sent} ${period ? 'rows' : 'records'}${tally.refused > 0 ? `; ${tally.refused} were refused` : ''}.`,
-  );
+  const refused = tally.refused > 0 ? `; ${tally.refused} were refused` : '';
+  const filtered = tally.filtered > 0 ? ` ${tally.filtered} others were filtered, or are just outside the range.` : '';
+  tell(`Sent ${tally.sent} ${period ? 'rows' : 'records'}${refused}.${filtered}`);
   return failed || tally.refused > 0 ? 1 : 0;
 }

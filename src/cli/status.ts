@@ -1,5 +1,5 @@
 import type { Problem } from '../monitor/monitor.js';
-import { problemsNote, statusOf, USAGE } from '../monitor/status.js';
+import { problemsNote, statusOf, USAGE, type StreamStatus } from '../monitor/status.js';
 import { State } from '../state/state.js';
 import { loadForState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -31,6 +31,9 @@ export function status(options: CommonOptions & { json?: boolean }): number {
   say(`chtail is ${running ? 'running' : 'not running'} on ${config.state_dir}`, '');
   if (streams.length === 0) say('No stream has a position yet.');
   else {
+    const isConfigured = ({ source, destination }: StreamStatus) =>
+      config.sources.some(({ name }) => name === source) &&
+      (config.destinations.length === 0 || config.destinations.some(({ name }) => name === destination));
     const rows = streams.map((stream) => [
       stream.source,
       stream.node,
@@ -39,7 +42,7 @@ export function status(options: CommonOptions & { json?: boolean }): number {
       stream.cursor ?? 'no rows yet',
       showLag(stream.lag_seconds),
       stream.set_aside,
-      stream.last_error ? 'failing' : 'ok',
+      !isConfigured(stream) ? 'not in the config' : stream.last_error ? 'failing' : 'ok',
     ]);
     say(...table(['SOURCE', 'NODE', 'TABLE', 'DESTINATION', 'POSITION', 'LAG', 'SET ASIDE', 'STATE'], rows));
   }

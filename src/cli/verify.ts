@@ -2,6 +2,7 @@ import { COUNTS, sumOf } from '../audit/reconcile.js';
 import type { StreamReport } from '../audit/stream-audit.js';
 import { verifySource } from '../audit/verify.js';
 import { loadConfig } from '../config/load.js';
+import { RETENTION_SECONDS } from '../state/ledger.js';
 import { openRoutes } from './routes.js';
 import { visitState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -27,7 +28,8 @@ function describeMinutes({ source, node, table: name, destination, minutes }: St
 export async function verify(
   options: CommonOptions & { since: string; repair?: boolean; json?: boolean },
 ): Promise<number> {
-  const sinceUs = parseTime(options.since, '--since');
+  // Older minutes are no longer in the state.
+  const sinceUs = Math.max(parseTime(options.since, '--since'), (Date.now() - RETENTION_SECONDS * 1000) * 1000);
   const config = loadConfig(options.config);
   const state = visitState(config);
   const results = [];
@@ -81,6 +83,7 @@ export async function verify(
     say(
       `${totals.expected} rows expected, ${totals.delivered} delivered, ${totals.missing} missing, ${totals.refused} refused.`,
     );
+    if (totals.pending > 0) say(`${totals.pending} more are not yet delivered, and too young to count as missing.`);
     if (totals.missing > 0 && !options.repair) say('`chtail verify --repair` sends those minutes again.');
   }
   return ok ? 0 : 1;

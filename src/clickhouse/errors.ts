@@ -49,11 +49,12 @@ export function serverError(text: string): SourceError {
 
 function fixFor(code: number | undefined, text: string): string {
   if (CODES.noSuchCluster.includes(code ?? 0)) return ' Set `cluster` to a name in system.clusters.';
+  const user = /(?:^|[.:] )(\w+): Not enough privileges/.exec(text)?.[1] ?? "<the source's user>";
   if (/CREATE TEMPORARY TABLE|Cannot execute query in readonly/.test(text)) {
-    return " On this version a cluster read needs readonly = 2, and GRANT CREATE TEMPORARY TABLE ON *.* TO <the source's user>. Or run one agent per node.";
+    return ` On this version a cluster read needs readonly = 2, and GRANT CREATE TEMPORARY TABLE ON *.* TO ${user}. Or run one agent per node.`;
   }
   const grant = /the grant (.+? ON [\w.*`]+?)\.?(?:\s|$)/
     .exec(text)?.[1]
     ?.replace(/\(.*\)| for at least one column/, '');
-  return grant ? ` Run: GRANT ${grant} TO <the source's user>` : '';
+  return grant ? ` Run: GRANT ${grant} TO ${user}` : '';
 }

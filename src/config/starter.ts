@@ -5,7 +5,7 @@ export const STARTER_CONFIG = `# chtail configuration. Try it with: chtail check
 # state_dir: ./state
 
 sources:
-  - name: main # positions are kept by name, so the URL and password may change
+  - name: default # positions are kept by name, so the URL and password may change
     url: \${CLICKHOUSE_URL:-http://localhost:8123} # the HTTP port, not the native 9000
     username: \${CLICKHOUSE_USER:-default}
     password: \${CLICKHOUSE_PASSWORD:-} # or password_file: /run/secrets/clickhouse
@@ -28,7 +28,7 @@ sources:
   #     key_secret: \${CLICKHOUSE_KEY_SECRET}
 
 destinations:
-  - name: collector
+  - name: otlp # these two names go on from a run that had only environment variables
     type: otlp
     endpoint: \${OTEL_EXPORTER_OTLP_ENDPOINT:-http://localhost:4318}
     # protocol: http/protobuf # or http/json, or grpc (usually port 4317)

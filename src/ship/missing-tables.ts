@@ -14,6 +14,15 @@ export function missingTableAdvice(table: LogTableName, { user }: Node): string 
   );
 }
 
+/** One missing table is a warning. With all of them missing, a run that looked healthy would ship nothing. */
+export function readsNothing(node: Node, tables: readonly { name: LogTableName }[]): boolean {
+  const expected = tables.filter(({ name }) => ENABLE[name]);
+  return expected.length > 0 && !expected.some(({ name }) => node.tables.has(name));
+}
+
+export const NOTHING_TO_READ =
+  'none of the log tables can be read. `chtail check` prints the grants or the server config.';
+
 export function ungrantedCopyAdvice(copy: string, { user }: Node): string {
   return `system.${copy}, left by an upgrade, is not granted, so any unread rows in it are not delivered. Run: GRANT SELECT ON system.${copy} TO ${user}, then \`chtail verify --repair\``;
 }

@@ -8,8 +8,9 @@ import type { Sink, Stamped } from '../tail/types.js';
 import { Dispatcher } from './dispatcher.js';
 import { Lane } from './lane.js';
 import type { Runtime } from './runtime.js';
-import { missingTableAdvice, ungrantedCopyAdvice } from './missing-tables.js';
+import { missingTableAdvice, NOTHING_TO_READ, readsNothing, ungrantedCopyAdvice } from './missing-tables.js';
 import { DestinationError, type Outlet } from './outlet.js';
+import { Pace } from './pace.js';
 import { Reports } from './reports.js';
 import type { Roster } from './roster.js';
 import type { Task } from './task.js';
@@ -25,6 +26,7 @@ export class Shipper implements Task {
   private readonly tables: ShippedTable[];
   private readonly dispatcher: Dispatcher;
   private readonly reports: Reports;
+  private readonly pace: Pace;
 
   constructor(
     private readonly roster: Roster,
@@ -35,6 +37,7 @@ export class Shipper implements Task {
     const { name, signals } = outlet.destination;
     this.subject = { source: source.name, destination: name };
     this.intervalMs = source.config.poll_interval;
+    this.pace = new Pace(this.intervalMs);
     this.tables = tablesFor(source.config, signals);
     this.dispatcher = new Dispatcher(outlet, runtime.monitor, this.subject);
     this.reports = new Reports(source, this.dispatcher, runtime.state);
@@ -46,20 +49,27 @@ export class Shipper implements Task {
     return this.lane.progressAt;
   }
 
+  periodMs(): number {
+    return this.pace.periodMs(Date.now());
+  }
+
   async poll(): Promise<boolean> {
     const { monitor } = this.runtime;
+    const startedAt = Date.now();
     const nodes = await this.roster.nodes();
     for (const node of nodes) this.noticeMissingTables(node);
+    const unread = nodes.filter((node) => !this.hasTablesToRead(node));
     try {
       this.dispatcher.doubt = undefined;
       const failed = await this.lane.poll(nodes);
+      if (this.progressAt > startedAt) this.pace.delivered(startedAt, Date.now());
       if (this.dispatcher.doubt) throw this.dispatcher.doubt;
       // After the rows, because a newer record would move Loki's window past a backlog.
       for (const node of nodes.filter(({ id }) => !failed.has(id))) {
         if (!(await this.sendReports(node))) failed.add(node.id);
       }
       monitor.recover(this.subject);
-      return failed.size === 0 && this.roster.incomplete === undefined;
+      return failed.size + unread.length === 0 && this.roster.incomplete === undefined;
     } catch (error) {
       if (error instanceof DestinationError)
         monitor.fail(this.subject, `destination ${this.subject.destination}: ${error.message}`);
@@ -110,6 +120,14 @@ export class Shipper implements Task {
       key,
       `${dropped} or more log rows were dropped by the server itself, so no reader can deliver them. Raise max_size_rows in the log table's section of the server config, and see its SystemLog lines.`,
     );
+  }
+
+  private hasTablesToRead(node: Node): boolean {
+    const subject = { ...this.subject, node: node.id };
+    const hasNone = readsNothing(node, this.tables);
+    if (hasNone) this.runtime.monitor.fail(subject, NOTHING_TO_READ);
+    else this.runtime.monitor.recover(subject);
+    return !hasNone;
   }
 
   private noticeMissingTables(node: Node): void {

@@ -17,6 +17,8 @@ export interface Task {
   readonly name: string;
   readonly subject: Subject;
   readonly intervalMs: number;
+  /** The time to the next poll, where that can be less than the interval. */
+  periodMs?(): number;
   /** When it last got something done. */
   readonly progressAt: number;
   /** Reports its own failures. Throws to have the whole task back off, and returns false if only a part failed. */
@@ -81,7 +83,8 @@ export async function pollForever(task: Task, runtime: Runtime, onPoll: (running
     for (;;) {
       const startedAt = Date.now();
       await withBackoff(task, runtime, attempt, () => true);
-      await sleep(Math.max(0, startedAt + task.intervalMs - Date.now()), undefined, { signal: stopping });
+      const periodMs = task.periodMs?.() ?? task.intervalMs;
+      await sleep(Math.max(0, startedAt + periodMs - Date.now()), undefined, { signal: stopping });
     }
   } catch (error) {
     if (!stopping.aborted || error instanceof StateError) throw error;

@@ -14,6 +14,7 @@ const servers = sharedServers({
   textLogLevel: 'trace',
   users: {
     narrow: narrow('query_log', 'part_log'),
+    bare: narrow('one'),
     sampled: {
       ...narrow('query_log', 'text_log', 'part_log'),
       settings: { readonly: 1, log_queries_min_query_duration_ms: 100 },
@@ -54,6 +55,21 @@ test('a table that is not granted or not there gives one warning, and is picked 
     () =>
       receiver.logs.some(({ body }) => body === 'line0') && receiver.logs.some(({ body }) => body.endsWith('part0')),
   );
+});
+
+test('a user who can read no log table fails run, status and verify', async () => {
+  const { agent } = await scene(servers[0].url, { username: 'bare', password: '' });
+  const running = agent.start('run');
+  const message = expect.stringContaining('none of the log tables can be read');
+  await eventually(() => running.stderr.includes('none of the log tables'));
+  await running.stop();
+  expect(await agent.json('status')).toMatchObject({ problems: [{ message }] });
+  const verified = await agent.json('verify');
+  expect(verified).toMatchObject({ code: 1, errors: [message] });
+  expect(verified.skipped).toHaveLength(3);
+
+  agent.config.sources[0].cluster = 'default';
+  expect((await agent.exec('check')).stdout).toMatch(/GRANT .*REMOTE.* TO bare/);
 });
 
 // What each table had in 23.8.

@@ -94,3 +94,16 @@ test('replay sends a range again, shows its zone and progress, and moves no curs
   const [replayed, shipped] = receiver.spans.slice(3);
   expect(shipped).toEqual(replayed);
 });
+
+test('names that have never run are not verified, and those that have left the config are marked', async () => {
+  const { agent } = await scene(servers[0].url);
+  await agent.once();
+  await plantQueries(servers[0], 'q', { at: secondsAgo(0) });
+  expect((await agent.exec('verify')).stdout).toContain('1 more are not yet delivered');
+  agent.config.sources[0].name = 'renamed';
+  expect(await agent.exec('verify')).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('has not run with these names'),
+  });
+  expect((await agent.exec('status')).stdout).toContain('not in the config');
+});

@@ -20,8 +20,14 @@ const METHODS = {
   metrics: '/opentelemetry.proto.collector.metrics.v1.MetricsService/Export',
 };
 
+const NOT_GRPC = ' If that port is for OTLP/HTTP, use the gRPC one, usually 4317, or the protocol http/protobuf.';
+
 function classify(error: ServiceError, address: string, options: SenderOptions): Outcome {
-  const message = `${address} answered ${status[error.code]}: ${error.details.slice(0, 500).replace(/[.\s]+$/, '')}.`;
+  const words = error.details
+    .slice(0, 500)
+    .replace(/(?:Resolution note:)?[.\s]*$/, '')
+    .replace(/[.\s]+$/, '');
+  const message = `${address} answered ${status[error.code]}: ${words}.`;
   const [details] = error.metadata.get('grpc-status-details-bin');
   const { retryAfterMs } = Buffer.isBuffer(details) ? readRpcStatus(details) : {};
   switch (error.code) {
@@ -43,8 +49,10 @@ function classify(error: ServiceError, address: string, options: SenderOptions):
       if (retryAfterMs === undefined && /larger than|too large|exceeds.*size/i.test(error.details))
         return { kind: 'too_large', message };
       return { kind: 'retry', message, retryAfterMs };
-    default:
-      return { kind: 'retry', message, retryAfterMs };
+    default: {
+      const fix = words.includes('Protocol error') ? NOT_GRPC : '';
+      return { kind: 'retry', message: message + fix, retryAfterMs };
+    }
   }
 }
 

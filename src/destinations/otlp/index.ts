@@ -17,7 +17,7 @@ function withoutSecrets(message: string, headers: Record<string, string>): strin
 
 export async function createOtlpDestination(
   config: Omit<DestinationConfigOf<'otlp'>, 'type'>,
-  credentials = 'the credentials in `headers`',
+  credentials = 'the credentials in `headers` or OTEL_EXPORTER_OTLP_HEADERS',
 ): Promise<Destination> {
   const encoding = config.protocol === 'http/json' ? 'json' : 'protobuf';
   const options = { ...config, credentials };
