@@ -66,7 +66,7 @@ export class Contexts {
   async of(table: string, rows: readonly (ShippedRow & Stamped)[], scene: Scene): Promise<Resolved[]> {
     if (table !== 'query_log') return this.ownersOf(rows as readonly (OwnedRow & Stamped)[], scene);
     const queries = rows as readonly (QueryIdentity & Stamped)[];
-    // The usual page needs no other table.
+    // The usual slice needs no other table.
     const mayHaveCallers =
       hasSpanLog(scene.node) || queries.some((query) => isShard(query) || query.text.includes('traceparent='));
     if (!mayHaveCallers) return rows.map(() => NO_CONTEXT);

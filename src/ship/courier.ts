@@ -7,7 +7,7 @@ import { DestinationError, type Outlet } from './outlet.js';
 const RECORDS_PER_REQUEST = 1000;
 const PROBES = 8;
 const RECENTLY_MS = 60_000;
-const MAX_DOUBTED_PAGES = 64;
+const MAX_DOUBTED_SLICES = 64;
 
 /** A record on its way. One without a result is still to be delivered. */
 export interface Parcel {
@@ -28,7 +28,7 @@ const nameOf = (record: Span | Log) => `${timeOf(record)} ${record.spanId}`;
 export class Courier {
   private acceptances = 0;
   private acceptedAt = 0;
-  /** Pages that were refused whole, by their first record, and how many acceptances there had been by then. */
+  /** Slices that were refused whole, by their first record, and how many acceptances there had been by then. */
   private readonly doubts = new Map<string, number>();
   private doubtedInARow = 0;
   private allowance = 2;
@@ -59,10 +59,10 @@ export class Courier {
         );
       return;
     }
-    // Later pages get a chance, more of them each time, because they may show that only these records are at fault.
+    // Later slices get a chance, more of them each time, because they may show that only these records are at fault.
     if (++this.doubtedInARow < this.allowance) return;
     this.doubtedInARow = 0;
-    this.allowance = Math.min(2 * this.allowance, MAX_DOUBTED_PAGES);
+    this.allowance = Math.min(2 * this.allowance, MAX_DOUBTED_SLICES);
     throw refusesEverything(suspects[0]!);
   }
 
@@ -123,7 +123,7 @@ export class Courier {
         if (this.acceptances > before) return true;
       }
     }
-    if (this.doubts.size > 16 * MAX_DOUBTED_PAGES) this.doubts.clear();
+    if (this.doubts.size > 16 * MAX_DOUBTED_SLICES) this.doubts.clear();
     this.doubts.set(name, before);
     return false;
   }

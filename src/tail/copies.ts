@@ -30,7 +30,7 @@ class KeyCounts {
   }
 }
 
-/** Returns a function that numbers identical rows across the pages of one read. */
+/** Returns a function that numbers identical rows across the slices of one read. */
 export function copyCounter(): (row: Stamped) => void {
   const seen = new KeyCounts();
   return (row) => void (row.copy = seen.add(row.key));

@@ -19,6 +19,7 @@ export class Page {
   private answered: Answered[] = [];
   private rowsInFlight = 0;
   private rowsAnswered = 0;
+  private commitFailed = false;
   private failure: { error: unknown } | undefined;
 
   constructor(
@@ -31,7 +32,7 @@ export class Page {
     const mustWait = () => this.inFlight.size >= SLICES_IN_FLIGHT || this.rowsInFlight + rows > this.maxRows;
     while (this.inFlight.size > 0 && mustWait()) await Promise.race(this.inFlight);
     if (this.failure) throw this.failure.error;
-    if (this.rowsAnswered + this.rowsInFlight + rows > this.maxRows) this.commit(this.take());
+    if (this.rowsAnswered + this.rowsInFlight + rows > this.maxRows) this.commitAnswered();
 
     this.rowsInFlight += rows;
     const sending: Promise<void> = offer()
@@ -43,10 +44,20 @@ export class Page {
     this.inFlight.add(sending);
   }
 
-  /** Waits for every answer, and returns what is left to commit, also after a failure. */
+  /** Waits for every answer, and returns what is left to commit, also after an offer has failed. */
   async close(): Promise<{ answered: Answered; failure: { error: unknown } | undefined }> {
     await Promise.all(this.inFlight);
-    return { answered: this.take(), failure: this.failure };
+    // What a failed commit did outside the database must not be stored by a later one.
+    return { answered: this.commitFailed ? { entries: [] } : this.take(), failure: this.failure };
+  }
+
+  private commitAnswered(): void {
+    try {
+      this.commit(this.take());
+    } catch (error) {
+      this.commitFailed = true;
+      throw error;
+    }
   }
 
   private take(): Answered {
