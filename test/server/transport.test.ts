@@ -49,7 +49,9 @@ test('an answer that breaks in any way moves no cursor past what was read', asyn
     timeout: '2s',
     poll_interval: '50ms',
   });
-  const ids = await plant(200);
+  // Ten to a second, because after failures a read is as small as one second.
+  const at = `${secondsAgo(3000)} + intDiv(number, 10) * 100e6 + number`;
+  const ids = await plantQueries(servers[0], 'q', { at, rows: 200 });
   const ERROR = 'Code: 241. DB::Exception: Memory limit exceeded. (MEMORY_LIMIT_EXCEEDED)';
   const endings: ((response: ServerResponse) => void)[] = [
     (response) => response.end(`\r\n__exception__\r\ntag\r\n${ERROR}\n70 tag\r\n__exception__\r\n`),

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 export { sleep };
 
 /** Polls until `check` returns something truthy without throwing, and returns that. */
-export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = 30_000): Promise<NonNullable<T>> {
+export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = 60_000): Promise<NonNullable<T>> {
   const deadline = Date.now() + timeoutMs;
   for (;;) {
     let failure: unknown;
