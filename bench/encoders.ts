@@ -1,3 +1,5 @@
+import { gzipSync } from 'node:zlib';
+import { GZIP_OPTIONS } from '../src/destinations/otlp/http.js';
 import { serialize } from '../src/destinations/otlp/official.js';
 import { writeProtobuf } from '../src/destinations/otlp/protobuf-writer.js';
 import { parseConfig } from '../src/config/load.js';
@@ -11,17 +13,14 @@ export async function withReader<Result>(
   server: ClickHouse,
   use: (reader: TableReader<any>, source: Source) => Promise<Result>,
 ): Promise<Result> {
-  const source = new Source(
-    parseConfig({ sources: [{ name: 'bench', url: server.url, ...READER, batch_size: 1000 }] }).sources[0],
-    [],
-  );
+  const source = new Source(parseConfig({ sources: [{ name: 'bench', url: server.url, ...READER }] }).sources[0], []);
   const [node] = await source.discover();
   return use(new TableReader(source.server, node, queryLog, source.settingsOf(node)), source).finally(() =>
     source.close(),
   );
 }
 
-/** Microseconds to encode a row's span and log, by each protobuf encoder: the best of several tries. */
+/** Microseconds to encode a row's span and log, by each protobuf encoder, and to gzip them: the best of several tries. */
 export function compareEncoders(server: ClickHouse) {
   return withReader(server, async (reader, source) => {
     const now = Math.floor(reader.now());
@@ -36,13 +35,18 @@ export function compareEncoders(server: ClickHouse) {
       { signal: 'logs' as const, resource, records: records.flatMap((each) => each?.log ?? []) },
     ];
     const time = (encode: (batch: (typeof batches)[number]) => unknown) => {
-      const tries = Array.from({ length: 30 }, () => {
+      const tries = Array.from({ length: 100 }, () => {
         const startedAt = performance.now();
         batches.forEach(encode);
         return performance.now() - startedAt;
       });
       return (1000 * Math.min(...tries)) / rows.length;
     };
-    return { own: time(writeProtobuf), official: time((batch) => serialize(batch, 'protobuf')) };
+    const bodies = new Map(batches.map((batch) => [batch, writeProtobuf(batch)]));
+    return {
+      gzip: time((batch) => gzipSync(bodies.get(batch)!, GZIP_OPTIONS)),
+      own: time(writeProtobuf),
+      official: time((batch) => serialize(batch, 'protobuf')),
+    };
   });
 }

@@ -20,7 +20,10 @@ else {
     large: await step('3,000,000 rows, then 10,000 a second', drainThenFollow(3_000_000)),
     down: await step('a backend that is down', backendDown(300_000)),
     many: await step('50 sources', manySources(50, 10_000)),
-    quiet: await step('quiet servers', quiet([1_000_000, 10_000_000])),
+    quiet: await step(
+      'quiet servers',
+      quiet([true, false].flatMap((logged) => [1_000_000, 10_000_000].map((olderRows) => ({ olderRows, logged })))),
+    ),
   };
   writeFileSync('docs/performance.md', page(results));
   console.log(page(results));

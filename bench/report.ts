@@ -35,7 +35,7 @@ export function comparison({ rows, encoding, ceiling, baseline, chtail }: Result
 }
 
 function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down, many, quiet }: Results): string {
-  const most = (key: 'serverCores' | 'agentCores' | 'agentMb') => Math.max(...quiet.map((each) => each[key]));
+  const most = (key: 'agentCores' | 'agentMb') => Math.max(...quiet.map((each) => each[key]));
   const [speedUp, share, growth] = [
     baseline.seconds / chtail.seconds,
     ceiling.seconds / chtail.seconds,
@@ -61,15 +61,20 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
       `${mb(most('agentMb'))}, ${percent(most('agentCores'))}`,
       most('agentMb') < 100 && most('agentCores') < 0.01,
     ],
-    [
-      'A quiet server: under 1% of a core',
-      quiet.map(({ rows, serverCores }) => `${percent(serverCores)} with ${n(rows)} older rows`).join(', '),
-      most('serverCores') < 0.01,
-    ],
-    ...[small, large].map(({ perSecond, slowestDelay }): [string, string, boolean] => [
+    ...[true, false].map((logged): [string, string, boolean] => {
+      const servers = quiet.filter((each) => each.logged === logged);
+      return [
+        `A quiet server under 1% of a core, ${logged ? "logging chtail's queries" : "with `log_queries = 0` for chtail's user"}`,
+        servers
+          .map(({ olderRows, serverCores }) => `${percent(serverCores)} with ${n(olderRows)} older rows`)
+          .join(', '),
+        servers.every(({ serverCores }) => serverCores < 0.01),
+      ];
+    }),
+    ...[small, large].map(({ perSecond, firstDelay, slowestDelay }): [string, string, boolean] => [
       `Sent within 6 s of becoming visible, at ${n(perSecond)} rows a second`,
-      `${n(slowestDelay, 1)} s at worst`,
-      slowestDelay <= 6,
+      `${n(firstDelay, 1)} s for the first flush, then ${n(slowestDelay, 1)} s at worst`,
+      Math.max(firstDelay, slowestDelay) <= 6,
     ]),
     [
       `${many.sources} sources under 300 MB`,
@@ -83,13 +88,20 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
   );
 }
 
-function whatLimitsTheDrain({ rows, ceiling, baseline, chtail }: Results['sideBySide']): string {
-  const perRow = (seconds: number) => `${n((1e6 * seconds) / rows)} µs`;
+function limits({ sideBySide: { rows, ceiling, chtail, encoders }, large }: Results): string {
+  const perRow = (seconds: number) => (1e6 * seconds) / rows;
   const cores = cpus().length;
-  return `The drain is bound by CPU. Agent and server together use ${perRow(chtail.agentCpu + chtail.serverCpu)} a row. With all ${cores} cores always busy, three times the
-baseline would allow ${perRow((cores * baseline.seconds) / 3)} and 20% of the ceiling ${perRow(cores * ceiling.seconds * 5)}. The agent's largest cost is collecting the objects that rows and
-records are made of, then encoding, gzip and parsing (\`node --cpu-prof\`, and CPU time by thread). A larger heap lowers it
-a little, at the price of the memory target; removing it means encoding from the server's bytes with no records between.`;
+  const allowed = perRow(cores * ceiling.seconds * 5);
+  const left = allowed - perRow(chtail.serverCpu) - encoders.gzip;
+  const flushSeconds = (7.5 * large.perSecond * large.drain.seconds) / large.rows;
+  return `- **The drain** is bound by CPU, and the server shares the cores. With all ${cores} always busy, 20% of the ceiling allows ${n(allowed)} µs a
+  row. The server takes ${n(perRow(chtail.serverCpu))} of those, for the rows, the counts and the metrics, and gzip at least ${n(encoders.gzip)}. That leaves ${n(left)} µs where the
+  agent needs ${n(perRow(chtail.agentCpu) - encoders.gzip)}, spread over encoding, garbage collection, parsing, masking, requests and start-up. In \`node --cpu-prof\`
+  none of them is a fifth of the whole.
+- **A quiet server** that logs chtail's queries is never quite quiet: each flush changes query_log and part_log, and only a count
+  can tell that the new rows are chtail's. [reader.sql](../deploy/sql/reader.sql) has the setting that ends this.
+- **The delay** is the wait for a poll plus the time to send a flush, ${n(flushSeconds, 1)} s at ${n(large.perSecond)} rows a second. While rows are
+  flowing, polls come sooner by that time; the first flush after a lull does not have this help.`;
 }
 
 export function page(results: Results): string {
@@ -102,13 +114,14 @@ export function page(results: Results): string {
   ]);
   return `# Performance
 
-\`npm run bench\` measures all of this and writes this page, in about 20 minutes; \`-- --quick\` prints only a
+\`npm run bench\` measures all of this and writes this page, in about 15 minutes; \`-- --quick\` prints only a
 smaller first table. Server, agent and receiver shared ${cpus().length} cores of ${cpus()[0].model} with ${n(totalmem() / 2 ** 30)} GiB, on
 Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 
 ## Draining a backlog
 
-${n(sideBySide.rows)} rows, the median of ${sideBySide.rounds} runs of each whole process:
+${n(sideBySide.rows)} rows, the median of ${sideBySide.rounds} runs of each whole process. chtail's runs took
+${sideBySide.chtailSeconds.map((seconds) => n(seconds, 1)).join(', ')} s.
 
 ${comparison(sideBySide)}
 
@@ -117,7 +130,7 @@ ${comparison(sideBySide)}
   (the faster of JSON and protobuf) and a flush every 5,000 rows so that none is dropped. It keeps no position.
 - **chtail:** its defaults: a span and a log per row, masked and gzipped, with the ledger and the usage metrics.
 
-Encoding a row's span and log takes ${n(sideBySide.encoders.own, 1)} µs with chtail's protobuf writer and ${n(sideBySide.encoders.official, 1)} µs with the official serialiser.
+Encoding a row's span and log takes ${n(sideBySide.encoders.own, 1)} µs with chtail's protobuf writer and ${n(sideBySide.encoders.official, 1)} µs with the official serialiser, at best.
 
 ## Keeping up
 
@@ -127,7 +140,9 @@ ${table(['Rows a second', 'Agent, of a core', 'Server, of a core', 'The costlies
 
 ${targets(results)}
 
-${whatLimitsTheDrain(sideBySide)}
+## What limits it
+
+${limits(results)}
 
 ## Method
 
@@ -139,15 +154,17 @@ receiver only stores requests until the clock has stopped.
 time for a minute. The server's share is the CPU time of all chtail's queries in its query_log, recounts included. The
 delay runs from a flush's end to the arrival of its last row.
 
-The quiet figures are the server process's CPU time over two minutes, less that of a server without an agent, so they
-include logging chtail's own queries.
+The quiet figures are the server process's CPU time over two minutes, less that of a server without an agent.
 
 ## Sizing
 
 - One agent's main thread is the limit, at about the drain rate above. Keep the steady rate under half of it, so that it can
   catch up; past that, run one agent per node or set \`sample_rate\`.
+- Three requests of about 500 rows are in flight for each signal, so a backend that answers in 100 ms takes at most about
+  15,000 rows a second from one source.
 - Allow 256 MB for one source and 384 MB for fifty.
 - Each destination reads the server for itself, so the server's cost and the agent's grow with their number.
+- Where opentelemetry_span_log has rows, or queries are distributed, each request's rows also cost a lookup of their callers.
 - A whole recount runs once a minute over \`late_window\`, and its cost grows with the rows in that. Give chtail a user of its
   own: a recount has to read the text of that user's queries.
 - State takes 8 bytes for each row in \`late_window\`, per destination and once more for the metrics.

@@ -66,6 +66,7 @@ export function sideBySide(rows: number, rounds: number) {
       ceiling: medians(runs.ceiling),
       baseline: medians(runs.baseline),
       chtail: medians(runs.chtail),
+      chtailSeconds: runs.chtail.map(({ seconds }) => seconds),
     };
   });
 }
@@ -108,7 +109,8 @@ export function drainThenFollow(rows: number) {
       agentCores,
       serverCores: cost.all / WATCH_SECONDS,
       recountSeconds: cost.recount as number,
-      slowestDelay: Math.max(...delays),
+      firstDelay: delays[0],
+      slowestDelay: Math.max(...delays.slice(1)),
     };
   });
 }
@@ -135,17 +137,28 @@ export function manySources(sources: number, rows: number) {
   });
 }
 
-/** Quiet servers with older rows, each beside an agent, and one more without an agent whose CPU time is subtracted. */
-export async function quiet(olderRows: number[]) {
+export interface QuietServer {
+  olderRows: number;
+  /** Whether the server logs the agent's own queries. */
+  logged: boolean;
+}
+
+const UNLOGGED = { [READER.username]: { password: READER.password, settings: { readonly: 1, log_queries: 0 } } };
+
+/** Quiet servers, each beside an agent, and one more without an agent whose CPU time is subtracted. */
+export async function quiet(cases: QuietServer[]) {
   const sink = await Sink.start();
-  const servers = await Promise.all([...olderRows, 0].map(() => ClickHouse.start({ flushMs: FLUSH_MS })));
+  const all = [...cases, { olderRows: 0, logged: true }];
+  const servers = await Promise.all(
+    all.map(({ logged }) => ClickHouse.start({ flushMs: FLUSH_MS, users: logged ? {} : UNLOGGED })),
+  );
   try {
     for (const [i, server] of servers.entries()) {
       await server.flush();
-      if (olderRows[i]) await addOlderRows(server, olderRows[i]);
+      if (all[i].olderRows) await addOlderRows(server, all[i].olderRows);
       await settle(server);
     }
-    const agents = olderRows.map((_, i) => startNode(...chtail(servers[i], sink)));
+    const agents = cases.map((_, i) => startNode(...chtail(servers[i], sink)));
     await sleep(20_000);
     const cpuNow = () => [
       ...servers.map((server) => server.cpuSeconds()),
@@ -154,9 +167,9 @@ export async function quiet(olderRows: number[]) {
     const before = cpuNow();
     await sleep(2 * WATCH_SECONDS * 1000);
     const cores = cpuNow().map((seconds, i) => (seconds - before[i]) / (2 * WATCH_SECONDS));
-    const results = olderRows.map((rows, i) => ({
-      rows,
-      serverCores: cores[i] - cores[olderRows.length],
+    const results = cases.map((each, i) => ({
+      ...each,
+      serverCores: cores[i] - cores[cases.length],
       agentCores: cores[servers.length + i],
       agentMb: memoryMb(agents[i], 'VmRSS'),
     }));

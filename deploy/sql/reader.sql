@@ -10,6 +10,8 @@ ALTER USER chtail SETTINGS
     max_threads = 2,
     max_memory_usage = 2000000000,
     enable_http_compression = 1,
+    -- This more than halves chtail's cost on a quiet server, but no use of this login is then in query_log:
+    -- log_queries = 0,
     -- A backlog is read 40,000 rows at a time. Where they must be sorted, these keep long texts within the limit.
     max_block_size = 2048,
     max_bytes_before_external_sort = 200000000,

@@ -10,9 +10,12 @@ import type { Sender, SenderOptions } from './sender.js';
 
 const CONTENT_TYPES = { protobuf: 'application/x-protobuf', json: 'application/json' };
 
-// Runs off the main thread. Level 1 costs a third of the default, and memLevel 9 a tenth less again; the large chunk saves trips back to the main thread.
+/** Level 1 costs a third of the default, and memLevel 9 a tenth less again. */
+export const GZIP_OPTIONS = { level: 1, memLevel: 9 };
+
+// Runs off the main thread. The large chunk saves trips back to it.
 const compress = (body: Uint8Array) =>
-  promisify(gzip)(body, { level: 1, memLevel: 9, chunkSize: Math.max(1024, body.length >> 2) });
+  promisify(gzip)(body, { ...GZIP_OPTIONS, chunkSize: Math.max(1024, body.length >> 2) });
 
 function signalUrl(endpoint: string, signal: Signal): string {
   const url = new URL(endpoint);
