@@ -93,7 +93,7 @@ export class StreamAudit {
     for await (const slice of this.reader.slices(range)) {
       slice.forEach(numberCopy);
       read += slice.length;
-      const copied = stream.ledger.deliveredElsewhere(range, slice);
+      const copied = stream.ledger.deliveredElsewhere(slice);
       const rows = slice.filter((row) => !known.has(idOf(row)));
       const records = (await source.recordsOf(node, this.table, rows, false)).map((each, i) =>
         copied.has(idOf(rows[i]!)) ? {} : each,

@@ -1,4 +1,4 @@
-import { groupBy } from '../lists.js';
+import { extentOf, groupBy } from '../lists.js';
 import { isSumOf } from '../tail/copies.js';
 import {
   CHECKSUM_MODULUS,
@@ -62,9 +62,10 @@ export class StoredLedger implements Ledger {
     return ids;
   }
 
-  deliveredElsewhere(range: Range, rows: readonly Stamped[]): Set<number> {
+  deliveredElsewhere(rows: readonly Stamped[]): Set<number> {
     const found = new Set<number>();
-    const blobs = this.otherNodes().flatMap((stream) => this.blobs(stream, range));
+    const [from, to] = extentOf(rows, ({ second }) => second);
+    const blobs = this.otherNodes().flatMap((stream) => this.blobs(stream, { from, to }));
     const wanted = new Set(blobs.length > 0 ? rows.map(idOf) : []);
     for (const blob of blobs) forEachId(blob, (id) => wanted.has(id) && found.add(id));
     return found;

@@ -56,6 +56,7 @@ export class Page {
       this.commit(this.take());
     } catch (error) {
       this.commitFailed = true;
+      this.failure = { error };
       throw error;
     }
   }

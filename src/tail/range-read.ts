@@ -18,7 +18,7 @@ export class RangeRead {
   private unread: number;
 
   constructor(
-    readonly range: PlannedRange,
+    range: PlannedRange,
     /** The ids that the ledger had when the read began. */
     private readonly acknowledged: ReadonlySet<number>,
   ) {

@@ -156,7 +156,7 @@ export class Tailer<Row extends Stamped> {
   }
 
   private async offer(sink: Sink<Row>, rows: Row[], read: RangeRead): Promise<Answered> {
-    const copied = this.ledger.deliveredElsewhere(read.range, rows);
+    const copied = this.ledger.deliveredElsewhere(rows);
     const copies = copied.size > 0 ? rows.filter((row) => copied.has(idOf(row))) : [];
     const entries = copies.map((row) => entryOf(row, 'filtered'));
     const offered = copied.size > 0 ? rows.filter((row) => !copied.has(idOf(row))) : rows;

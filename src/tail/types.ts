@@ -78,7 +78,7 @@ export interface Ledger {
   /** The ids of the acknowledged rows. */
   ids(range: Range): Set<number>;
   /** The ids of those `rows` that the same table on another node has already delivered. */
-  deliveredElsewhere(range: Range, rows: readonly Stamped[]): Set<number>;
+  deliveredElsewhere(rows: readonly Stamped[]): Set<number>;
   /** Whether another node has closed minutes in the range, of which this one might hold a copy. */
   othersHaveClosed(range: Range): boolean;
   /** Whether a minute's rows are just those acknowledged here plus other nodes' whole minutes. */
