@@ -28,6 +28,16 @@ export function memoryMb({ child }: Running, field: 'VmRSS' | 'VmHWM'): number {
   return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))![1]) / 1024;
 }
 
+/** Returns a function that gives the share of the cores' time that a virtual machine's host has taken since. Linux only. */
+export function watchSteal(): () => number {
+  const read = () => readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number);
+  const before = read();
+  return () => {
+    const ticks = read().map((count, i) => count - before[i]);
+    return ticks[7] / ticks.reduce((sum, count) => sum + count);
+  };
+}
+
 /** A whole process, from its start to its exit. */
 export async function measure(server: ClickHouse, args: string[]): Promise<Measured> {
   const [startedAt, serverCpu] = [performance.now(), server.cpuSeconds()];

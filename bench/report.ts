@@ -121,7 +121,7 @@ Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 ## Draining a backlog
 
 ${n(sideBySide.rows)} rows, the median of ${sideBySide.rounds} runs of each whole process. chtail's runs took
-${sideBySide.chtailSeconds.map((seconds) => n(seconds, 1)).join(', ')} s.
+${sideBySide.chtailSeconds.map((seconds) => n(seconds, 1)).join(', ')} s, and the machine's host took ${percent(sideBySide.stolen)} of the cores' time.
 
 ${comparison(sideBySide)}
 

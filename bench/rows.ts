@@ -74,7 +74,7 @@ export async function addOlderRows(server: ClickHouse, rows: number): Promise<vo
 
 /** Waits out the merges that adding rows has caused, so that they are not charged to a reader. */
 export async function settle(server: ClickHouse): Promise<void> {
-  for (let calm = 0, tries = 0; calm < 3 && tries < 600; tries++) {
+  for (let calm = 0, tries = 0; calm < 12 && tries < 1200; tries++) {
     await new Promise((resolve) => setTimeout(resolve, 500));
     calm = (await server.quietly('SELECT count() FROM system.merges')) === '0' ? calm + 1 : 0;
   }

@@ -1,7 +1,7 @@
 import { ClickHouse, processCpuSeconds, READER } from '../test/support/clickhouse.js';
 import { secondsAgo } from '../test/support/plant.js';
 import { eventually, sleep } from '../test/support/wait.js';
-import { baseline, ceiling, chtail, measure, memoryMb, startNode, type Measured } from './contenders.js';
+import { baseline, ceiling, chtail, measure, memoryMb, startNode, watchSteal, type Measured } from './contenders.js';
 import { compareEncoders } from './encoders.js';
 import { addOlderRows, addQueries, recordTemplates, settle } from './rows.js';
 import { Sink } from './sink.js';
@@ -36,6 +36,7 @@ async function withBacklog<Result>(
 
 export function sideBySide(rows: number, rounds: number) {
   return withBacklog(rows, async (server, sink) => {
+    const stolen = watchSteal();
     const checked = async (args: string[]) => {
       const measured = await measure(server, args);
       sink.expect(rows);
@@ -60,6 +61,7 @@ export function sideBySide(rows: number, rounds: number) {
     return {
       rows,
       rounds,
+      stolen: stolen(),
       version,
       encoders: await compareEncoders(server),
       encoding: encoding === 'http' ? 'JSON' : 'protobuf',

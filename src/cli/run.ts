@@ -1,4 +1,3 @@
-import { setFlagsFromString } from 'node:v8';
 import { Agent } from '../agent.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
@@ -7,15 +6,13 @@ import { createLogger, type Logger } from '../monitor/logger.js';
 import { Monitor } from '../monitor/monitor.js';
 import { State } from '../state/state.js';
 import { VERSION } from '../version.js';
+import { tuneHeap } from './heap.js';
 import { onShutdown, type CommonOptions } from './setup.js';
 
 // What is under observe/ is loaded only when configured, which keeps an agent without it small.
 
 export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
-  // V8 lets the heap grow to four times what is live; twice keeps a drain under 200 MB.
-  setFlagsFromString('--heap-growing-percent=100');
-  // Rows outlive one collection while they are sent, from which V8 would conclude that all rows belong in the old generation.
-  setFlagsFromString('--no-allocation-site-pretenuring');
+  tuneHeap();
   const stopping = new AbortController();
   onShutdown(() => stopping.abort());
   const warnings: string[] = [];
