@@ -1,5 +1,5 @@
 import { gzipSync } from 'node:zlib';
-import { GZIP_OPTIONS } from '../src/destinations/otlp/http.js';
+import { GZIP_OPTIONS } from '../src/destinations/otlp/gzip.js';
 import { serialize } from '../src/destinations/otlp/official.js';
 import { writeProtobuf } from '../src/destinations/otlp/protobuf-writer.js';
 import { parseConfig } from '../src/config/load.js';

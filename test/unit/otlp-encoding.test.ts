@@ -1,5 +1,8 @@
+import { createHash } from 'node:crypto';
+import { gunzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { compress } from '../../src/destinations/otlp/gzip.js';
 import { serialize } from '../../src/destinations/otlp/official.js';
 import { writeProtobuf } from '../../src/destinations/otlp/protobuf-writer.js';
 import { decodeProtobuf, flatten } from '../support/otlp.js';
@@ -74,6 +77,38 @@ test.each([
     }),
     { seed: 7, numRuns: 300 },
   );
+});
+
+test('logs that share attribute groups with the spans before them decode equal too', () => {
+  const row = fc.record({ span, log, gives: fc.constantFrom('both', 'both', 'span', 'log') });
+  const order = fc.array(fc.constantFrom('traces', 'logs'), { maxLength: 2 });
+  fc.assert(
+    fc.property(group('r.'), fc.array(row, { minLength: 1, maxLength: 4 }), order, (resource, rows, before) => {
+      const spans = rows.filter(({ gives }) => gives !== 'log').map((each) => each.span);
+      const logs = rows
+        .filter(({ gives }) => gives !== 'span')
+        .map((each) => ({
+          ...each.log,
+          spanId: each.span.spanId,
+          traceId: each.span.traceId,
+          attributes: [each.log.attributes[0], each.span.attributes[1]],
+        }));
+      for (const signal of [...before, 'traces', 'logs'] as const) {
+        const batch: any = { signal, resource, records: signal === 'traces' ? spans : logs };
+        if (batch.records.length === 0) continue;
+        expect(decodeProtobuf(signal, writeProtobuf(batch))).toEqual(
+          decodeProtobuf(signal, serialize(batch, 'protobuf')),
+        );
+      }
+    }),
+    { seed: 8, numRuns: 150 },
+  );
+});
+
+test.each([0, 1, 1024, 70_000, 3_000_000])('gzip is whole for %i bytes, however well they compress', async (size) => {
+  const noise = createHash('shake256', { outputLength: size }).update('seed').digest();
+  for (const body of [noise, Buffer.alloc(size, 'abc')])
+    expect(gunzipSync(await compress(body)).equals(body)).toBe(true);
 });
 
 test('a request past 2 MiB, where the outer lengths grow, is still whole', () => {

@@ -1,21 +1,13 @@
-import { promisify } from 'node:util';
-import { gzip } from 'node:zlib';
 import { createAgent } from '../../net/agent.js';
 import { explainNetworkError, showUrl } from '../../net/explain.js';
 import { collect, open } from '../../net/request.js';
 import type { Signal } from '../../signals/records.js';
 import { classifyHttp } from './classify-http.js';
+import { compress } from './gzip.js';
 import type { Encoding } from './official.js';
 import type { Sender, SenderOptions } from './sender.js';
 
 const CONTENT_TYPES = { protobuf: 'application/x-protobuf', json: 'application/json' };
-
-/** Level 1 costs a third of the default, and memLevel 9 a tenth less again. */
-export const GZIP_OPTIONS = { level: 1, memLevel: 9 };
-
-// Runs off the main thread. The large chunk saves trips back to it.
-const compress = (body: Uint8Array) =>
-  promisify(gzip)(body, { ...GZIP_OPTIONS, chunkSize: Math.max(1024, body.length >> 2) });
 
 function signalUrl(endpoint: string, signal: Signal): string {
   const url = new URL(endpoint);

@@ -1,4 +1,4 @@
-import type { AttributeGroups, AttributeValue, Batch, Log, Span, SpanContext } from '../../signals/records.js';
+import type { Attributes, AttributeValue, Batch, Log, Span, SpanContext } from '../../signals/records.js';
 import { SCOPE_NAME } from '../../signals/records.js';
 import { VERSION } from '../../version.js';
 
@@ -196,18 +196,61 @@ function anyAttribute(field: number, key: string, value: AttributeValue): void {
   end(start, lengthBytes);
 }
 
-function attributes(field: number, groups: AttributeGroups): void {
+function attributes(field: number, group: Attributes): void {
   let encoded = lastKey;
-  for (const group of groups) {
-    for (const key in group) {
-      const value = group[key];
-      if (value === undefined) continue;
-      reserve(128);
-      encoded = encoded.next?.key === key ? encoded.next : (encoded.next = encodedKey(key));
-      if (!shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
-    }
+  for (const key in group) {
+    const value = group[key];
+    if (value === undefined) continue;
+    reserve(128);
+    encoded = encoded.next?.key === key ? encoded.next : (encoded.next = encodedKey(key));
+    if (!shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
   }
   lastKey = encoded;
+}
+
+/** Attributes that are already in the buffer, under another field number. */
+function copyAttributes(field: number, from: number, to: number): void {
+  reserve(to - from);
+  const bytes = buffer.copyWithin(at, from, to);
+  const stop = at + to - from;
+  for (let next = at; next < stop;) {
+    bytes[next++] = (field << 3) | BYTES;
+    let length = 0;
+    for (let shift = 0, byte = 0x80; byte > 0x7f; shift += 7) length |= ((byte = bytes[next++]!) & 0x7f) << shift;
+    next += length;
+  }
+  at = stop;
+}
+
+/**
+ * A row's log shares most attribute groups with its span, and the logs are written right after the spans. So the spans
+ * stay in the buffer until then, and the shared groups are copied from them.
+ */
+let writtenSpans: readonly Span[] = [];
+/** For each of those spans in turn, where each of its groups starts, and where the last ends. */
+let bounds: number[] = [];
+let spansEnd = 0;
+
+/** Returns a function that writes the attributes of each log in turn. */
+function logAttributes(): (log: Log) => void {
+  let span = 0;
+  let firstBound = 0;
+  return (log) => {
+    while (span < writtenSpans.length && writtenSpans[span]!.spanId !== log.spanId)
+      firstBound += writtenSpans[span++]!.attributes.length + 1;
+    for (const group of log.attributes) {
+      const shared = writtenSpans[span]?.attributes.indexOf(group) ?? -1;
+      if (shared < 0) attributes(6, group);
+      else copyAttributes(6, bounds[firstBound + shared]!, bounds[firstBound + shared + 1]!);
+    }
+  };
+}
+
+/** `end`, for a field that holds the bounds from `firstBound` on. */
+function endSpans(start: number, lengthBytes: number, firstBound: number): void {
+  const before = at;
+  end(start, lengthBytes);
+  if (at !== before) for (let i = firstBound; i < bounds.length; i++) bounds[i]! += at - before;
 }
 
 function writeLink(link: SpanContext): void {
@@ -228,7 +271,11 @@ function writeSpan(span: Span): void {
   integer(6, span.kind + 1);
   time(7, span.startUs);
   time(8, span.endUs);
-  attributes(9, span.attributes);
+  for (const group of span.attributes) {
+    bounds.push(at);
+    attributes(9, group);
+  }
+  bounds.push(at);
   span.links?.forEach(writeLink);
   const status = begin(15);
   if (span.error) string(2, span.error);
@@ -237,12 +284,12 @@ function writeSpan(span: Span): void {
   flags(16, SAMPLED | REMOTENESS_KNOWN | (span.parentSpanId && span.remoteParent ? REMOTE : 0));
 }
 
-function writeLog(log: Log): void {
+function writeLog(log: Log, writeAttributes: (log: Log) => void): void {
   time(1, log.timeUs);
   integer(2, log.severity.number);
   string(3, log.severity.text);
   anyValue(5, log.body);
-  attributes(6, log.attributes);
+  writeAttributes(log);
   if (log.traceId) {
     flags(8, SAMPLED);
     id(9, log.traceId);
@@ -253,24 +300,29 @@ function writeLog(log: Log): void {
 }
 
 export function writeProtobuf(batch: Exclude<Batch, { signal: 'metrics' }>): Buffer {
-  at = 0;
+  if (batch.signal === 'traces') [writtenSpans, bounds, spansEnd] = [[], [], 0];
+  const first = (at = spansEnd);
+  reserve(0);
   const resourceRecords = begin(1, 3);
   const resource = begin(1);
-  attributes(1, [batch.resource]);
+  attributes(1, batch.resource);
   end(resource);
   const scopeRecords = begin(2, 3);
   const scope = begin(1);
   string(1, SCOPE_NAME);
   string(2, VERSION);
   end(scope);
+  const writeAttributes = logAttributes();
   for (const record of batch.records) {
     reserve(0);
     const start = begin(2, 2);
+    const firstBound = bounds.length;
     if (batch.signal === 'traces') writeSpan(record as Span);
-    else writeLog(record as Log);
-    end(start, 2);
+    else writeLog(record as Log, writeAttributes);
+    endSpans(start, 2, firstBound);
   }
-  end(scopeRecords, 3);
-  end(resourceRecords, 3);
-  return Buffer.from(buffer.subarray(0, at));
+  endSpans(scopeRecords, 3, 0);
+  endSpans(resourceRecords, 3, 0);
+  [writtenSpans, spansEnd] = batch.signal === 'traces' ? [batch.records, at] : [[], 0];
+  return Buffer.from(buffer.subarray(first, at));
 }
