@@ -28,6 +28,22 @@ test('kill -9 loses nothing and repeats at most the page in flight', async () =>
   }
 });
 
+test('with several slices in flight, a refused request and a kill lose nothing and repeat at most a page', async () => {
+  const { agent, receiver } = await scene(servers[0].url, { batch_size: 2500 }, { signals: ['traces'] });
+  const ids = await plantQueries(servers[0], 'q', { at: `${secondsAgo(300)} + number * 1000`, rows: 8000 });
+  const running = agent.start('run');
+  let requests = 0;
+  receiver.answer = () => {
+    if (++requests === 8) running.child.kill('SIGKILL');
+    return requests === 2 ? { status: 401 } : undefined;
+  };
+  await running.finished;
+  await agent.once();
+  expect([...new Set(receiver.ids('spans', 'q'))]).toEqual(ids);
+  expect(receiver.spans.length).toBeLessThanOrEqual(8000 + 2500);
+  expect(await agent.json('verify')).toMatchObject({ code: 0, delivered: 8000 });
+});
+
 test('a second agent and a reset are refused, while status and verify work beside the first', async () => {
   const { agent, receiver } = await scene(servers[0].url);
   await plantQueries(servers[0], 'q', { at: secondsAgo(5) });
