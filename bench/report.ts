@@ -100,6 +100,7 @@ function limits({ sideBySide: { rows, ceiling, chtail, encoders }, large }: Resu
   none of them is a fifth of the whole.
 - **A quiet server** that logs chtail's queries is never quite quiet: each flush changes query_log and part_log, and only a count
   can tell that the new rows are chtail's. [reader.sql](../deploy/sql/reader.sql) has the setting that ends this.
+  What remains is a small query each poll, the metrics and the whole recounts.
 - **The delay** is the wait for a poll plus the time to send a flush, ${n(flushSeconds, 1)} s at ${n(large.perSecond)} rows a second. While rows are
   flowing, polls come sooner by that time; the first flush after a lull does not have this help.`;
 }
@@ -114,7 +115,7 @@ export function page(results: Results): string {
   ]);
   return `# Performance
 
-\`npm run bench\` measures all of this and writes this page, in about 15 minutes; \`-- --quick\` prints only a
+\`npm run bench\` measures all of this and writes this page, in about 20 minutes; \`-- --quick\` prints only a
 smaller first table. Server, agent and receiver shared ${cpus().length} cores of ${cpus()[0].model} with ${n(totalmem() / 2 ** 30)} GiB, on
 Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 
