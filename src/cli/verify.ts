@@ -2,7 +2,6 @@ import { COUNTS, sumOf } from '../audit/reconcile.js';
 import type { StreamReport } from '../audit/stream-audit.js';
 import { verifySource } from '../audit/verify.js';
 import { loadConfig } from '../config/load.js';
-import { RETENTION_SECONDS } from '../state/ledger.js';
 import { openRoutes } from './routes.js';
 import { visitState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -28,8 +27,7 @@ function describeMinutes({ source, node, table: name, destination, minutes }: St
 export async function verify(
   options: CommonOptions & { since: string; repair?: boolean; json?: boolean },
 ): Promise<number> {
-  // Older minutes are no longer in the state.
-  const sinceUs = Math.max(parseTime(options.since, '--since'), (Date.now() - RETENTION_SECONDS * 1000) * 1000);
+  const sinceUs = parseTime(options.since, '--since');
   const config = loadConfig(options.config);
   const state = visitState(config);
   const results = [];
