@@ -93,7 +93,7 @@ function limits({ sideBySide: { rows, ceiling, chtail, encoders }, large }: Resu
   const cores = cpus().length;
   const allowed = perRow(cores * ceiling.seconds * 5);
   const left = allowed - perRow(chtail.serverCpu) - encoders.gzip;
-  const flushSeconds = (7.5 * large.perSecond * large.drain.seconds) / large.rows;
+  const flushSeconds = (large.perFlush * large.drain.seconds) / large.rows;
   return `- **The drain** is bound by CPU, and the server shares the cores. With all ${cores} always busy, 20% of the ceiling allows ${n(allowed)} µs a
   row. The server takes ${n(perRow(chtail.serverCpu))} of those, for the rows, the counts and the metrics, and gzip at least ${n(encoders.gzip)}. That leaves ${n(left)} µs where the
   agent needs ${n(perRow(chtail.agentCpu) - encoders.gzip)}, spread over encoding, garbage collection, parsing, masking, requests and start-up. In \`node --cpu-prof\`

@@ -107,6 +107,7 @@ export function drainThenFollow(rows: number) {
     return {
       rows,
       perSecond,
+      perFlush,
       drain,
       agentCores,
       serverCores: cost.all / WATCH_SECONDS,

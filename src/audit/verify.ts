@@ -2,7 +2,7 @@ import { Asleep } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Dispatcher } from '../ship/dispatcher.js';
 import { openStream } from '../ship/origin.js';
-import { missingTableAdvice, NOTHING_TO_READ, readsNothing } from '../ship/missing-tables.js';
+import { isExpected, NOTHING_TO_READ, readsNothing } from '../ship/missing-tables.js';
 import { hasLeft, isDown, PRESENCE, type Presence } from '../ship/presence.js';
 import type { Source } from '../ship/source.js';
 import type { State } from '../state/state.js';
@@ -64,8 +64,7 @@ export async function verifySource(
             table: table.name,
           });
           if (wasRead) result.errors.push(`${what}: the table is gone, or no longer granted.`);
-          else if (missingTableAdvice(table.name, node))
-            result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
+          else if (isExpected(table)) result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
           continue;
         }
         for (const copy of found.ungranted)

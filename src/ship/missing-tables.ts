@@ -6,6 +6,9 @@ const ENABLE: Partial<Record<LogTableName, string>> = {
   part_log: 'the server config has a <part_log> section',
 };
 
+/** Not one of the tables that are used only where the server has them. */
+export const isExpected = ({ name }: { name: LogTableName }): boolean => name in ENABLE;
+
 /** The server hides a table that is not granted, so absent and not granted look the same. Undefined for an optional table. */
 export function missingTableAdvice(table: LogTableName, { user }: Node): string | undefined {
   return (
@@ -16,7 +19,7 @@ export function missingTableAdvice(table: LogTableName, { user }: Node): string 
 
 /** One missing table is a warning. With all of them missing, a run that looked healthy would ship nothing. */
 export function readsNothing(node: Node, tables: readonly { name: LogTableName }[]): boolean {
-  const expected = tables.filter(({ name }) => ENABLE[name]);
+  const expected = tables.filter(isExpected);
   return expected.length > 0 && !expected.some(({ name }) => node.tables.has(name));
 }
 

@@ -114,8 +114,9 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     let slice: (Row & Stamped)[] = [];
     let bytes = 0;
     for await (const chunk of this.server.read(this.node, this.rowsOf(range))) {
+      const rowBytes = chunk.bytes / chunk.rows.length;
       for (const row of chunk.rows) {
-        bytes += chunk.bytes / chunk.rows.length;
+        bytes += rowBytes;
         if (slice.push(row) < this.settings.config.batch_size && bytes < MAX_SLICE_BYTES) continue;
         yield slice;
         slice = [];
