@@ -55,12 +55,14 @@ export async function addQueries(server: ClickHouse, rows: number, fromUs: numbe
   }
 }
 
+/** For `addOlderRows`. In the server's config, because the server renames a log table that has been altered. */
+export const SMALL_MERGES = { query_log: '<settings>max_bytes_to_merge_at_max_space_in_pool = 5000000</settings>' };
+
 /** Rows from two hours ago. One part is attached many times and kept from merging, which takes seconds and not minutes. */
 export async function addOlderRows(server: ClickHouse, rows: number): Promise<void> {
   const PART_ROWS = 500_000;
   await server.emptyLogs();
   await plantQueries(server, 'old-', { at: `${secondsAgo(7200)} - number * 1000`, rows: PART_ROWS });
-  await server.quietly('ALTER TABLE system.query_log MODIFY SETTING max_bytes_to_merge_at_max_space_in_pool = 5000000');
   await server.quietly('CREATE TABLE older AS system.query_log');
   const partitions = await server.rows('SELECT DISTINCT _partition_id AS id FROM system.query_log');
   const attach = async (to: string, from: string) => {
@@ -68,6 +70,7 @@ export async function addOlderRows(server: ClickHouse, rows: number): Promise<vo
   };
   await attach('older', 'system.query_log');
   for (let have = PART_ROWS; have < rows; have += PART_ROWS) await attach('system.query_log', 'older');
+  await server.flush();
   const count = Number(await server.quietly('SELECT count() FROM system.query_log'));
   if (count < rows) throw new Error(`only ${count} of ${rows} older rows were added`);
 }

@@ -3,7 +3,7 @@ import { secondsAgo } from '../test/support/plant.js';
 import { eventually, sleep } from '../test/support/wait.js';
 import { baseline, ceiling, chtail, measure, memoryMb, startNode, watchSteal, type Measured } from './contenders.js';
 import { compareEncoders } from './encoders.js';
-import { addOlderRows, addQueries, recordTemplates, settle } from './rows.js';
+import { addOlderRows, addQueries, recordTemplates, settle, SMALL_MERGES } from './rows.js';
 import { Sink } from './sink.js';
 
 const FLUSH_MS = 7500;
@@ -153,7 +153,9 @@ export async function quiet(cases: QuietServer[]) {
   const sink = await Sink.start();
   const all = [...cases, { olderRows: 0, logged: true }];
   const servers = await Promise.all(
-    all.map(({ logged }) => ClickHouse.start({ flushMs: FLUSH_MS, users: logged ? {} : UNLOGGED })),
+    all.map(({ logged }) =>
+      ClickHouse.start({ flushMs: FLUSH_MS, tableXml: SMALL_MERGES, users: logged ? {} : UNLOGGED }),
+    ),
   );
   try {
     for (const [i, server] of servers.entries()) {
