@@ -30,7 +30,7 @@ export const PULSE = {
   width: 8,
   sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, hostName() AS _host, version() AS _version, timezone() AS _zone,
     currentUser() AS _user, toUnixTimestamp64Micro(now64(6)) AS _now, uptime() AS _uptime,
-    groupArray([name, toString(uuid), toString(ifNull(total_rows, 0))]) AS _tables
+    groupArray([name, toString(uuid), toString(ifNull(total_rows, 0)), toString(ifNull(total_bytes, 0))]) AS _tables
     FROM system.tables WHERE ${ofInterest('name')}`,
 };
 
@@ -41,7 +41,7 @@ export const COLUMNS = {
     WHERE ${ofInterest('table')} AND (table != 'metric_log' OR name LIKE 'ProfileEvent_OS%')`,
 };
 
-type TableFacts = [name: string, uuid: string, rows: string];
+type TableFacts = [name: string, uuid: string, rows: string, bytes: string];
 
 export interface Pulse {
   facts: Omit<Node, 'tables'>;

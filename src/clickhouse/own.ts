@@ -42,6 +42,9 @@ export function byUsers(users: readonly string[]): string {
   return `initial_user IN ${list(users)}`;
 }
 
+/** Much cheaper than the signature, but anyone can copy it: it may put a row off, and never leave one out. */
+export const HAS_OWN_ID = "startsWith(initial_query_id, 'chtail-')";
+
 const SIGNED_LENGTH = `toUInt32OrZero(substring(query, ${LENGTH_AT}, 6))`;
 
 /** True of a statement made by `sign`, and of a remote leg, whose text the server rewrites. */

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { SourceConfig } from '../config/schema.js';
-import { rowDecoder } from './columns.js';
+import { groupBy } from '../lists.js';
+import { number, rowDecoder, text } from './columns.js';
 import { allRows, type Chunk, type Connection } from './connection.js';
 import { COLUMNS, PULSE, readLayout, readPulse, toNode, type Layout, type Pulse } from './describe.js';
 import { Asleep, CODES, hasCode, SourceError } from './errors.js';
@@ -10,16 +11,20 @@ import { NODE_COLUMN } from './own.js';
 import type { RawRow } from './parse-rows.js';
 import { aliasOf, selectSql, type Select } from './select.js';
 import { literal } from './sql.js';
+import { together, type Ask } from './together.js';
 
 /** Behind a balancer that picks one of two nodes at random, this many answers miss one of them once in 4096 times. */
 const ANSWERS_WITHOUT_NEWS = 12;
 const MAX_STEP_MS = 250;
 const LAYOUT_MAX_AGE_MS = 600_000;
 
+type Search = Pick<Select<never>, 'table' | 'where'>;
+
 /** The nodes behind a source, and reads that are certain of which node answered. */
 export class Server {
   private live: Node[] = [];
   private readonly layouts = new Map<string, { of: string; at: number; layout: Layout }>();
+  private readonly searchers = new WeakMap<Node, (search: Search) => Promise<boolean>>();
   private clustersGranted = true;
   /** The URL has led to more than one node. */
   private balanced = false;
@@ -61,12 +66,22 @@ export class Server {
 
   /** A small answer, whole. It comes as one row that names its node, so an absent node never reads as "no rows". */
   async ask<Row>(node: Node, ...selects: [Select<Row>, ...Select<Row>[]]): Promise<Row[]> {
-    const { columns } = selects[0];
-    const values = Object.keys(columns).map((name) => `ifNull(toString(${aliasOf(name)}), '')`);
-    const union = selects.map((select) => this.sqlFor(node, select)).join(' UNION ALL ');
-    const sql = `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray([${values.join(', ')}]) AS _rows FROM (${union})`;
-    const [, rows] = await this.seeking(() => this.answerOf(node.id, sql, 2, this.live.length));
-    return (rows as string[][]).map(rowDecoder(columns));
+    return (await this.askAll(node, selects)).flat();
+  }
+
+  /** `ask` for one node, where the selects that are begun at the same time share a statement. */
+  askingTogether(node: Node): Ask {
+    return together((selects: Select<unknown>[]) => this.askAll(node, selects)) as Ask;
+  }
+
+  /** Whether the table has such a row. The searches that are begun on a node at the same time share a statement. */
+  hasRow(node: Node, search: Search): Promise<boolean> {
+    if (!this.searchers.has(node))
+      this.searchers.set(
+        node,
+        together((searches) => this.searchAll(node, searches)),
+      );
+    return this.searchers.get(node)!(search);
   }
 
   /** Streams rows that are known to exist. No rows at all means that another node answered, or that they are gone. */
@@ -74,10 +89,14 @@ export class Server {
     const sql = this.sqlFor(node, select);
     const decode = rowDecoder(select.columns);
     const width = Object.keys(select.columns).length;
-    const answer = await this.seeking(() => this.firstChunk(sql, width));
+    const answer = await this.seek(this.live.length, async () => {
+      const rest = this.connection.onNodes(sql, width);
+      const first = await rest.next();
+      return first.done ? undefined : { first, rest };
+    });
     if (!answer) return;
     try {
-      for (let chunk = answer.first; !chunk.done; chunk = await answer.rest.next())
+      for (let chunk: IteratorResult<Chunk> = answer.first; !chunk.done; chunk = await answer.rest.next())
         yield { rows: chunk.value.rows.map(decode), bytes: chunk.value.bytes };
     } catch (error) {
       throw this.noting(error);
@@ -86,22 +105,46 @@ export class Server {
     }
   }
 
-  private async firstChunk(
-    sql: string,
-    width: number,
-  ): Promise<{ first: IteratorResult<Chunk>; rest: AsyncGenerator<Chunk> } | undefined> {
-    const breakStep = stepBreaker();
-    for (let left = this.attempts(this.live.length) - 1; left >= 0; left--) {
-      try {
-        const rest = this.connection.onNodes(sql, width);
-        const first = await rest.next();
-        if (!first.done) return { first, rest };
-      } catch (error) {
-        if (left === 0 || !this.mayBeAnotherNode(error, this.live.length)) throw this.noting(error);
+  private async askAll<Row>(node: Node, selects: readonly Select<Row>[]): Promise<Row[][]> {
+    const parts = selects.map((select, i) => {
+      const cells = Object.keys(select.columns).map((name) => `ifNull(toString(${aliasOf(name)}), '')`);
+      return `SELECT [${cells.join(', ')}, '${i}'] AS _cells FROM (${this.sqlFor(node, select)})`;
+    });
+    const sql = `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray(_cells) AS _rows FROM (${parts.join(' UNION ALL ')})`;
+    const [answer] = await this.answerOf(node.id, sql, 2, this.live.length);
+    const rows = groupBy(answer[1] as string[][], (cells) => Number(cells.at(-1)));
+    return selects.map(({ columns }, i) => rows.get(i)?.map(rowDecoder(columns)) ?? []);
+  }
+
+  /** Without the aggregation of `askAll`, which would add a quarter to the cost. A row of its own names the node. */
+  private async searchAll(node: Node, searches: readonly Search[]): Promise<boolean[]> {
+    const parts = searches.map((search, i) => {
+      const columns = { node: text(literal(node.id)), search: number(String(i + 1)) };
+      return ` UNION ALL (${this.sqlFor(node, { ...search, columns, rest: 'LIMIT 1' })})`;
+    });
+    const sql = `SELECT ${NODE_ID} AS ${NODE_COLUMN}, 0 AS _search${parts.join('')}`;
+    const found = await this.answerOf(node.id, sql, 2, this.live.length);
+    return searches.map((_, i) => found.some(([, search]) => Number(search) === i + 1));
+  }
+
+  /** Repeats a request until it reaches the node that it is meant for, which is when it brings something. */
+  private seek<Found>(nodes: number, request: () => Promise<Found | undefined>): Promise<Found | undefined> {
+    return this.seeking(async () => {
+      let failure: unknown;
+      const breakStep = stepBreaker();
+      for (let left = this.attempts(nodes) - 1; left >= 0; left--) {
+        try {
+          const found = await request();
+          if (found) return found;
+        } catch (error) {
+          failure = error;
+          if (!this.mayBeAnotherNode(error, nodes)) break;
+        }
+        if (left > 0) await breakStep();
       }
-      if (left > 0) await breakStep();
-    }
-    return undefined;
+      if (failure) throw this.noting(failure);
+      return undefined;
+    });
   }
 
   /** Behind a balancer, one search for a node runs at a time, so that its requests in a row go to each node in turn. */
@@ -128,20 +171,14 @@ export class Server {
     return error;
   }
 
-  private async answerOf(id: string, sql: string, width: number, nodes: number): Promise<RawRow> {
-    let failure: unknown;
-    const breakStep = stepBreaker();
-    for (let attempt = 0; attempt < this.attempts(nodes); attempt++) {
-      try {
-        const answer = (await this.connection.allFromNodes(sql, width)).find((row) => row[0] === id);
-        if (answer) return answer;
-      } catch (error) {
-        failure = error;
-        if (!this.mayBeAnotherNode(error, nodes)) break;
-      }
-      await breakStep();
-    }
-    throw this.noting(failure) ?? new SourceError(`node ${id} did not answer.`);
+  /** The rows that start with the node's name. */
+  private async answerOf(id: string, sql: string, width: number, nodes: number): Promise<[RawRow, ...RawRow[]]> {
+    const answer = await this.seek(nodes, async () => {
+      const [first, ...rest] = (await this.connection.allFromNodes(sql, width)).filter((row) => row[0] === id);
+      return first && ([first, ...rest] as [RawRow, ...RawRow[]]);
+    });
+    if (!answer) throw new SourceError(`node ${id} did not answer.`);
+    return answer;
   }
 
   private async takePulses(thorough: boolean): Promise<Pulse[]> {
@@ -182,9 +219,8 @@ export class Server {
     const awaitsGrant = pulse.tableFacts.some(([name]) => !known?.layout.has(name));
     const maxAge = awaitsGrant ? 12 * this.config.poll_interval : LAYOUT_MAX_AGE_MS;
     if (known?.of === pulse.layout && Date.now() - known.at < maxAge) return known.layout;
-    const layout = readLayout(
-      await this.seeking(() => this.answerOf(pulse.facts.id, COLUMNS.sql, COLUMNS.width, nodes)),
-    );
+    const [answer] = await this.answerOf(pulse.facts.id, COLUMNS.sql, COLUMNS.width, nodes);
+    const layout = readLayout(answer);
     for (const [id, { at }] of this.layouts) if (Date.now() - at > LAYOUT_MAX_AGE_MS) this.layouts.delete(id);
     this.layouts.set(pulse.facts.id, { of: pulse.layout, at: Date.now(), layout });
     return layout;

@@ -78,9 +78,7 @@ export class Collector implements Task {
 
     const snapshots = [...sampled].map(([node, { metrics = [], at }]): Snapshot => {
       const kept = this.metricsOf(node);
-      const queryLog = this.lane
-        .streams()
-        .find(({ stored: { key } }) => key.node === node.id && key.table === 'query_log');
+      const queryLog = this.lane.streamOf(node, 'query_log');
       if (!failed.has(node.id)) kept.settle(at, queryLog?.tailer.flushedTo ?? 0);
       const timeUs = Math.floor(node.now() * 1e6);
       const all = [...kept.report(timeUs), ...metrics].filter(({ points }) => points.length > 0);

@@ -54,34 +54,34 @@ export class NodeMetrics {
   async sample(node: Node): Promise<Metric[]> {
     const { source, stored } = this;
     const { server, config } = source;
-    const work = await readRunningWork(server, node, source.settingsOf(node));
-    const { growth, mark } = await readTotal(server, node, stored.mark);
+    const ask = server.askingTogether(node);
+    const restarted = !sameStart(stored.mark.startedAt, node.startedAt);
+    const startUs = restarted ? Math.floor(node.startedAt) * 1e6 : stored.serverStartUs;
+    const askedUs = Math.floor(node.now() * 1e6);
+    const [work, { growth, mark }, counters] = await Promise.all([
+      readRunningWork(ask, node, source.settingsOf(node)),
+      readTotal(ask, node, stored.mark),
+      readServerCounters(ask, node, { include: config.metrics.include, startUs, timeUs: askedUs }),
+    ]);
     const timeUs = Math.floor(node.now() * 1e6);
     // What running queries have used so far is from before the first total.
     if (stored.fresh) stored.sums.split.startUs = timeUs;
     const oldestMergeUs = timeUs - longest(work.merges) * 1e6;
     this.book.observe({ timeUs, running: longQueries(work), oldestMergeUs, totalGrowth: growth });
-    if (!sameStart(stored.mark.startedAt, node.startedAt)) stored.serverStartUs = Math.floor(node.startedAt) * 1e6;
-    stored.mark = mark;
-    stored.fresh = false;
+    Object.assign(stored, { serverStartUs: startUs, mark, fresh: false });
     this.noticeTotal(node);
 
-    const counters = await readServerCounters(server, node, {
-      include: config.metrics.include,
-      startUs: stored.serverStartUs,
-      timeUs,
-    });
+    // Apart from the total, because these go through every table, and one table can fail them or hold them up.
     const structureDue = Date.now() - this.structureAt >= config.metrics.structure_interval;
-    // With the Cloud API these come from its Prometheus endpoint, under the same names.
-    const metrics = [
-      ...runningWorkMetrics(work, totalMemoryIn(counters), timeUs),
-      ...(source.link.cloud ? [] : counters),
-    ];
-    for (const set of structureDue ? [MUTATIONS, ...STRUCTURE] : [MUTATIONS]) {
-      metrics.push(...(await readGauges(server, node, set, config.metrics.max_series, timeUs)));
-    }
+    const sets = structureDue ? [MUTATIONS, ...STRUCTURE] : [MUTATIONS];
+    const gauges = await Promise.all(sets.map((set) => readGauges(ask, node, set, config.metrics.max_series, timeUs)));
     if (structureDue) this.structureAt = Date.now();
-    return metrics;
+    return [
+      ...runningWorkMetrics(work, totalMemoryIn(counters), timeUs),
+      // With the Cloud API these come from its Prometheus endpoint, under the same names.
+      ...(source.link.cloud ? [] : counters),
+      ...gauges.flat(),
+    ];
   }
 
   /** After the log tables were read to their end, from `readAt` on. `flushedTo` is query_log's newest second. */

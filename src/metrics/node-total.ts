@@ -1,7 +1,7 @@
 import { number, text } from '../clickhouse/columns.js';
 import { hasColumn, sameStart, type Node } from '../clickhouse/node.js';
-import type { Server } from '../clickhouse/server.js';
 import { between, list } from '../clickhouse/sql.js';
+import type { Ask } from '../clickhouse/together.js';
 import type { Amounts } from '../tables/usage-rows.js';
 import { growth, zero } from './split.js';
 
@@ -46,8 +46,8 @@ export function firstMark(node: Node, fromServerStart: boolean): TotalMark {
   };
 }
 
-async function fromEvents(server: Server, node: Node, mark: TotalMark): Promise<Reading> {
-  const rows = await server.ask(node, {
+async function fromEvents(ask: Ask, node: Node, mark: TotalMark): Promise<Reading> {
+  const rows = await ask({
     table: 'events',
     columns: { name: text('event'), value: number('value') },
     where: `event IN ${list(Object.values(EVENTS))}`,
@@ -65,9 +65,9 @@ async function fromEvents(server: Server, node: Node, mark: TotalMark): Promise<
   };
 }
 
-async function fromMetricLog(server: Server, node: Node, mark: TotalMark): Promise<Reading> {
+async function fromMetricLog(ask: Ask, mark: TotalMark): Promise<Reading> {
   const sumOf = (event: string) => number(`sum(ProfileEvent_${event})`);
-  const [sums] = await server.ask(node, {
+  const [sums] = await ask({
     table: 'metric_log',
     columns: {
       to: number('toUnixTimestamp(max(event_time))'),
@@ -84,8 +84,8 @@ async function fromMetricLog(server: Server, node: Node, mark: TotalMark): Promi
 }
 
 /** Each sample is the cores in use since the one before. Undefined where the server is not in a cgroup that it reads. */
-async function cgroupCpuUs(server: Server, node: Node, mark: TotalMark): Promise<number | undefined> {
-  const samples = await server.ask(node, {
+async function cgroupCpuUs(ask: Ask, node: Node, mark: TotalMark): Promise<number | undefined> {
+  const samples = await ask({
     table: 'asynchronous_metric_log',
     columns: { second: number('toUnixTimestamp(event_time)'), cores: number('sum(value)') },
     where: `metric IN ('CGroupUserTime', 'CGroupSystemTime') AND ${between(Math.max(mark.cgroupTo - MAX_SAMPLE_GAP_SECONDS, Math.floor(node.now()) - 86_400))}`,
@@ -104,17 +104,16 @@ async function cgroupCpuUs(server: Server, node: Node, mark: TotalMark): Promise
 
 /** What the node has used since `last`, and the mark for next time. */
 export async function readTotal(
-  server: Server,
+  ask: Ask,
   node: Node,
   last: TotalMark,
 ): Promise<{ growth: Amounts | undefined; mark: TotalMark }> {
   const mark = { ...last };
-  const counters = node.tables.has('events')
-    ? await fromEvents(server, node, mark)
-    : hasColumn(node, 'metric_log')(`ProfileEvent_${EVENTS.cpu}`)
-      ? await fromMetricLog(server, node, mark)
-      : undefined;
-  const cpuUs = node.tables.has('asynchronous_metric_log') ? await cgroupCpuUs(server, node, mark) : undefined;
+  const hasMetricLog = hasColumn(node, 'metric_log')(`ProfileEvent_${EVENTS.cpu}`);
+  const [counters, cpuUs] = await Promise.all([
+    node.tables.has('events') ? fromEvents(ask, node, mark) : hasMetricLog ? fromMetricLog(ask, mark) : undefined,
+    node.tables.has('asynchronous_metric_log') ? cgroupCpuUs(ask, node, mark) : undefined,
+  ]);
   // So that the cgroup, if it appears later, does not count again what the counters have.
   if (cpuUs === undefined) mark.cgroupTo = Math.floor(node.now());
   mark.startedAt = node.startedAt;

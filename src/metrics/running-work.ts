@@ -1,8 +1,8 @@
 import { flag, number, text } from '../clickhouse/columns.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
 import { byUsers, isSigned } from '../clickhouse/own.js';
-import type { Server } from '../clickhouse/server.js';
 import { cut } from '../clickhouse/sql.js';
+import type { Ask } from '../clickhouse/together.js';
 import type { Attributes, Metric } from '../signals/records.js';
 import { idHashSql } from '../tables/query-identity.js';
 import type { Settings } from '../tables/table.js';
@@ -24,11 +24,11 @@ export interface RunningWork {
   merges: (Work & { mutation: boolean })[] | undefined;
 }
 
-export async function readRunningWork(server: Server, node: Node, { ownUsers }: Settings): Promise<RunningWork> {
+export function readRunningWork(ask: Ask, node: Node, { ownUsers }: Settings): Promise<RunningWork> {
   const has = hasColumn(node, 'processes');
   const work = { elapsed: number('elapsed'), memory: number('greatest(memory_usage, 0)') };
   const queries = node.tables.has('processes')
-    ? await server.ask(node, {
+    ? ask({
         table: 'processes',
         columns: {
           ...work,
@@ -43,9 +43,9 @@ export async function readRunningWork(server: Server, node: Node, { ownUsers }: 
       })
     : undefined;
   const merges = node.tables.has('merges')
-    ? await server.ask(node, { table: 'merges', columns: { ...work, mutation: flag('is_mutation') } })
+    ? ask({ table: 'merges', columns: { ...work, mutation: flag('is_mutation') } })
     : undefined;
-  return { queries, merges };
+  return Promise.all([queries, merges]).then(([queries, merges]) => ({ queries, merges }));
 }
 
 export function longQueries({ queries = [] }: RunningWork): RunningQuery[] {

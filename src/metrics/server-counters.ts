@@ -1,7 +1,7 @@
 import { number, text } from '../clickhouse/columns.js';
 import type { Node } from '../clickhouse/node.js';
-import type { Server } from '../clickhouse/server.js';
 import { list, literal } from '../clickhouse/sql.js';
+import type { Ask } from '../clickhouse/together.js';
 import type { Metric } from '../signals/records.js';
 
 // The server's own counters and gauges, named as on its Prometheus endpoint.
@@ -50,33 +50,32 @@ export interface CounterOptions {
   timeUs: number;
 }
 
-export async function readServerCounters(
-  server: Server,
-  node: Node,
+async function readFamily(
+  ask: Ask,
+  { table, column, prefix, kind, defaults }: (typeof FAMILIES)[number],
   { include, startUs, timeUs }: CounterOptions,
 ): Promise<Metric[]> {
-  const metrics: Metric[] = [];
-  for (const { table, column, prefix, kind, defaults } of FAMILIES.filter(({ table }) => node.tables.has(table))) {
-    const name = `concat('${prefix}', replaceRegexpAll(${column}, '[^a-zA-Z0-9_]', '_'))`;
-    const rows = await server.ask(node, {
-      table,
-      columns: { name: text(include ? name : `concat('${prefix}', ${column})`), value: number('toFloat64(value)') },
-      where: `${column} IN ${list(defaults)}${include ? ` OR match(${name}, ${literal(include)})` : ''}`,
-    });
-    // system.events leaves out what is still 0, and a rate needs the 0 to see the first increase.
-    const values = new Map(kind === 'sum' ? defaults.map((event) => [prefix + event, 0]) : []);
-    for (const row of rows) if (Number.isFinite(row.value)) values.set(row.name, row.value);
-    for (const [name, value] of values) {
-      metrics.push({
-        name,
-        unit: '',
-        description: '',
-        kind,
-        points: [{ attributes: {}, startUs: kind === 'sum' ? startUs : timeUs, timeUs, value }],
-      });
-    }
-  }
-  return metrics;
+  const name = `concat('${prefix}', replaceRegexpAll(${column}, '[^a-zA-Z0-9_]', '_'))`;
+  const rows = await ask({
+    table,
+    columns: { name: text(include ? name : `concat('${prefix}', ${column})`), value: number('toFloat64(value)') },
+    where: `${column} IN ${list(defaults)}${include ? ` OR match(${name}, ${literal(include)})` : ''}`,
+  });
+  // system.events leaves out what is still 0, and a rate needs the 0 to see the first increase.
+  const values = new Map(kind === 'sum' ? defaults.map((event) => [prefix + event, 0]) : []);
+  for (const row of rows) if (Number.isFinite(row.value)) values.set(row.name, row.value);
+  return [...values].map(([name, value]) => ({
+    name,
+    unit: '',
+    description: '',
+    kind,
+    points: [{ attributes: {}, startUs: kind === 'sum' ? startUs : timeUs, timeUs, value }],
+  }));
+}
+
+export async function readServerCounters(ask: Ask, node: Node, options: CounterOptions): Promise<Metric[]> {
+  const granted = FAMILIES.filter(({ table }) => node.tables.has(table));
+  return (await Promise.all(granted.map((family) => readFamily(ask, family, options)))).flat();
 }
 
 /** Resident memory where the server reports it, else what it has tracked. */

@@ -1,6 +1,6 @@
 import { number, text, type Column } from '../clickhouse/columns.js';
 import type { Node } from '../clickhouse/node.js';
-import type { Server } from '../clickhouse/server.js';
+import type { Ask } from '../clickhouse/together.js';
 import type { Metric } from '../signals/records.js';
 import { gauge } from './gauge.js';
 
@@ -80,7 +80,7 @@ export const STRUCTURE: GaugeSet[] = [
 ];
 
 export async function readGauges(
-  server: Server,
+  ask: Ask,
   node: Node,
   { table, where, by, gauges }: GaugeSet,
   limit: number,
@@ -93,7 +93,7 @@ export async function readGauges(
     ...gauges.map(([, , sql], i) => [`value${i}`, number(sql)]),
   ]);
   const groups = labels.map((_, i) => `r_label${i}`).join(', ');
-  const rows = await server.ask(node, {
+  const rows = await ask({
     table,
     columns,
     where,

@@ -58,6 +58,10 @@ export class Lane<Row> {
     return [...this.tracked.values()].map(({ stream }) => stream);
   }
 
+  streamOf(node: Node, table: string): Stream<Row> | undefined {
+    return this.tracked.get(`${node.id} ${table}`)?.stream;
+  }
+
   forgetNode(node: string): void {
     for (const [key, { stream }] of this.tracked) if (stream.stored.key.node === node) this.tracked.delete(key);
   }
@@ -86,20 +90,18 @@ export class Lane<Row> {
       }
     };
 
+    const begin = async (node: Node, table: TableRead<Row>) => {
+      const tracked = this.track(node, table);
+      if (Date.now() < tracked.notBefore) return void failed.add(node.id);
+      const sink = this.watching(this.consumer.sink(node, table, tracked.stream.stored));
+      await step({ tracked, steps: tracked.stream.poll(node, sink, tracked.failures) });
+    };
+
     for (const node of nodes) {
-      for (const table of this.consumer.tables.filter(({ name }) => node.tables.has(name))) {
-        const tracked = this.track(node, table);
-        if (Date.now() < tracked.notBefore) failed.add(node.id);
-        else
-          await step({
-            tracked,
-            steps: tracked.stream.poll(
-              node,
-              this.watching(this.consumer.sink(node, table, tracked.stream.stored)),
-              tracked.failures,
-            ),
-          });
-      }
+      // At once, so that their glances share a statement. A first step reads no rows.
+      const begun = this.consumer.tables.filter(({ name }) => node.tables.has(name)).map((table) => begin(node, table));
+      await Promise.allSettled(begun);
+      await Promise.all(begun);
     }
     while (queue.length > 0) await step(queue.sort((a, b) => b.next!.from - a.next!.from).pop()!);
     return failed;

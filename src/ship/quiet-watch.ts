@@ -1,5 +1,4 @@
 import type { IdleGuard } from '../clickhouse/cloud/idle-guard.js';
-import { number } from '../clickhouse/columns.js';
 import type { Node } from '../clickhouse/node.js';
 import { byUsers } from '../clickhouse/own.js';
 import { between, literal } from '../clickhouse/sql.js';
@@ -59,8 +58,7 @@ export class QuietWatch implements Task {
       { table: 'processes', where: byPeople },
     ];
     for (const place of places.filter(({ table }) => node.tables.has(table))) {
-      if ((await source.server.ask(node, { ...place, columns: { one: number('1') }, rest: 'LIMIT 1' })).length > 0)
-        return true;
+      if (await source.server.hasRow(node, place)) return true;
     }
     return false;
   }

@@ -25,12 +25,13 @@ export class Reports {
     private readonly state: State,
   ) {}
 
-  async send(node: Node): Promise<void> {
+  /** query_log is known to have no wanted row from the second `noQueriesFrom` on. */
+  async send(node: Node, noQueriesFrom = Infinity): Promise<void> {
     const { asynchronous_loader, query_log, metrics } = this.source.config;
     if (asynchronous_loader.enabled && node.tables.has('asynchronous_loader')) await this.sendStart(node);
     const wanted = query_log.enabled && metrics.enabled && metrics.top_queries > 0;
     if (wanted && node.tables.has('query_log') && this.destination.signals.includes('logs'))
-      await this.sendTopQueries(node);
+      await this.sendTopQueries(node, noQueriesFrom);
   }
 
   private get destination() {
@@ -68,7 +69,7 @@ export class Reports {
     });
   }
 
-  private async sendTopQueries(node: Node): Promise<void> {
+  private async sendTopQueries(node: Node, noQueriesFrom: number): Promise<void> {
     const { config, server } = this.source;
     const note = this.noteOf(node, 'top queries');
     const closed = minuteOf(Math.floor(node.now() - config.flush_wait / 1000));
@@ -78,6 +79,7 @@ export class Reports {
       if (this.state.note(note) === undefined) this.state.saveNote(note, from);
       return;
     }
+    if (from >= noQueriesFrom) return this.state.saveNote(note, closed);
     const shapes = await server.ask(
       node,
       topShapes(hasColumn(node, 'query_log'), this.source.settingsOf(node), { from, to: closed - 1 }, 'minute'),

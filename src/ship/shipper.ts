@@ -80,7 +80,7 @@ export class Shipper implements Task {
   private async sendReports(node: Node): Promise<boolean> {
     const subject = { ...this.subject, node: node.id, table: 'reports' };
     try {
-      await this.reports.send(node);
+      await this.reports.send(node, this.lane.streamOf(node, 'query_log')?.tailer.noRowsFrom);
       this.runtime.monitor.recover(subject);
       return true;
     } catch (error) {

@@ -6,13 +6,15 @@ import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { Tailer } from '../tail/tailer.js';
-import type { Sink, Stamped } from '../tail/types.js';
+import type { Recount, Sink, Stamped } from '../tail/types.js';
 import { slowTickMs } from './runtime.js';
 import type { Source } from './source.js';
 import { TableReader } from './table-reader.js';
 
 /** One query fetches this many pages, because the server reads whole granules however few of their rows are wanted. */
 const PAGES_PER_READ = 8;
+/** Only a count moves the window, which bounds what a glance reads. */
+const MAX_TICKS_UNCOUNTED = 10;
 const HOUR_MS = 3_600_000;
 
 const iso = (second: number) => new Date(second * 1000).toISOString().replace('.000', '');
@@ -21,7 +23,12 @@ const iso = (second: number) => new Date(second * 1000).toISOString().replace('.
 export class Stream<Row> {
   readonly tailer: Tailer<Row & Stamped>;
   private wholeAt = 0;
-  private revision: string | undefined;
+  /** When the whole window last had a count, and not just a glance. */
+  private countedWholeAt = 0;
+  /** The table's, when each kind of recount last found nothing more to send. */
+  private readonly revisions: Partial<Record<Recount, string>> = {};
+  /** A glance has found a row, so counts take over until the next whole recount. */
+  private stirred = false;
   private rows = 0;
 
   constructor(
@@ -46,22 +53,39 @@ export class Stream<Row> {
   async *poll(node: Node, sink: Sink<Row & Stamped>, failures: number): AsyncGenerator<PlannedRange, void> {
     const startedAt = Date.now();
     const { revision, rows } = node.tables.get(this.table.name)!;
-    if (rows < this.rows || failures > 0) this.tailer.doubtNewest();
+    const doubted = rows < this.rows || failures > 0;
+    if (doubted) this.tailer.doubtNewest();
     this.rows = rows;
-    const whole =
-      startedAt - this.wholeAt >= slowTickMs(this.source.config.poll_interval) - this.source.config.poll_interval;
-    // The pulse has already said whether the table has changed, so a quiet one costs no query.
-    if (whole || revision !== this.revision || !this.tailer.caughtUp) {
-      const settings = this.source.settingsOf(node);
-      this.stored.useFilters(this.table.filters(settings), node.now() - RETENTION_SECONDS);
-      const reader = new TableReader(this.source.server, node, this.table, settings, this.stored.epochs);
-      const pageRows = this.source.config.batch_size;
-      const rangeRows = (PAGES_PER_READ * pageRows) / 4 ** Math.min(failures, 4);
-      yield* this.tailer.poll(reader, sink, whole ? 'whole' : 'recent', { rangeRows, pageRows });
-      if (whole) this.wholeAt = startedAt;
-      this.revision = revision;
+    const { poll_interval, batch_size } = this.source.config;
+    const tickMs = slowTickMs(poll_interval);
+    const recount = startedAt - this.wholeAt >= tickMs - poll_interval ? 'whole' : 'recent';
+    const overdue = recount === 'whole' && startedAt - this.countedWholeAt >= MAX_TICKS_UNCOUNTED * tickMs;
+    const mustCount = doubted || overdue || !this.tailer.caughtUp;
+
+    // The pulse has already said whether the table has changed, so a still one costs no query.
+    if (mustCount || revision !== this.revisions[recount]) {
+      const reader = this.readerOf(node);
+      if (mustCount || (await this.mayHaveNews(reader, recount))) {
+        const rangeRows = (PAGES_PER_READ * batch_size) / 4 ** Math.min(failures, 4);
+        yield* this.tailer.poll(reader, sink, recount, { rangeRows, pageRows: batch_size });
+        if (recount === 'whole') this.countedWholeAt = startedAt;
+      }
     }
+    this.revisions.recent = this.revisions[recount] = revision;
+    if (recount === 'whole') [this.wholeAt, this.stirred] = [startedAt, false];
     if (this.tailer.caughtUp) this.stored.caughtUpAt = startedAt;
+  }
+
+  private readerOf(node: Node): TableReader<Row> {
+    const settings = this.source.settingsOf(node);
+    this.stored.useFilters(this.table.filters(settings), node.now() - RETENTION_SECONDS);
+    return new TableReader(this.source.server, node, this.table, settings, this.stored.epochs);
+  }
+
+  /** chtail's own queries change the log tables of a quiet server at every flush. A glance shows that this is all. */
+  private async mayHaveNews(reader: TableReader<Row>, recount: Recount): Promise<boolean> {
+    const from = this.tailer.emptyFrom(recount, reader.now());
+    return from === undefined || (this.stirred ||= await reader.glance(from, recount));
   }
 
   private reportGap(second: number, resumesAt: number | undefined): void {

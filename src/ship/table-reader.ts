@@ -1,4 +1,5 @@
 import { number, type Columns } from '../clickhouse/columns.js';
+import { SourceError } from '../clickhouse/errors.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
 import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
@@ -12,6 +13,7 @@ import {
   type Checksummed,
   type Range,
   type Reader,
+  type Recount,
   type Stamped,
 } from '../tail/types.js';
 
@@ -82,6 +84,19 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     return [...buckets.values()].sort((a, b) => a.second - b.second).slice(0, limit);
   }
 
+  /** Whether a wanted row may be there from the second `from` on. It costs the server much less than a count. */
+  async glance(from: number, recount: Recount): Promise<boolean> {
+    const rough = recount === 'recent' ? this.table.roughFilter?.(this.settings) : undefined;
+    const where = rough ? `${between(from)} AND ${rough}` : this.wanted({ from });
+    try {
+      return await this.server.hasRow(this.node, { table: this.table.name, where });
+    } catch (error) {
+      // The fault may be that of another table in the same statement. The count that follows will tell.
+      if (error instanceof SourceError && error.code !== undefined) return true;
+      throw error;
+    }
+  }
+
   async minutes(range: Range): Promise<Map<number, Checksummed>> {
     const minutes = await this.server.ask(this.node, {
       table: this.table.name,
@@ -143,7 +158,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     };
   }
 
-  private wanted({ from, to }: Range): string {
+  private wanted({ from, to }: { from: number; to?: number }): string {
     return `${between(from, to)} AND (${this.conditions.map((condition) => `(${condition})`).join(' OR ')})`;
   }
 }

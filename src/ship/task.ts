@@ -5,6 +5,7 @@ import { Asleep, CODES, hasCode, SourceError } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Subject } from '../monitor/monitor.js';
 import { DestinationError } from './outlet.js';
+import { untilBeat } from './pace.js';
 import { MAX_BACKOFF_MS, type Runtime } from './runtime.js';
 
 /** In a single run: how long without progress to keep starting attempts, and when to abandon one that hangs. */
@@ -75,6 +76,7 @@ function withBackoff(
 /** Until the agent stops. Rejects only if the agent cannot go on. `onPoll` is told when an attempt starts and ends. */
 export async function pollForever(task: Task, runtime: Runtime, onPoll: (running: boolean) => void): Promise<void> {
   const { stopping } = runtime;
+  const firstAt = Date.now();
   const attempt = async () => {
     onPoll(true);
     await traced(task, runtime).finally(() => onPoll(false));
@@ -83,7 +85,7 @@ export async function pollForever(task: Task, runtime: Runtime, onPoll: (running
     for (;;) {
       const startedAt = Date.now();
       await withBackoff(task, runtime, attempt, () => true);
-      const periodMs = task.periodMs?.() ?? task.intervalMs;
+      const periodMs = Math.min(task.periodMs?.() ?? Infinity, untilBeat(startedAt - firstAt, task.intervalMs));
       await sleep(Math.max(0, startedAt + periodMs - Date.now()), undefined, { signal: stopping });
     }
   } catch (error) {

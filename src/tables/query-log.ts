@@ -1,6 +1,6 @@
 import { SpanKind } from '@opentelemetry/api';
 import { count, number, recorded, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
-import { byUsers, IS_SIGNED } from '../clickhouse/own.js';
+import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import type { Tags } from '../signals/caller.js';
@@ -26,6 +26,7 @@ export const QUERY_LOG_ROWS = {
     `${FINISHED} AND NOT ${byUsers(ownUsers)}`,
     `${FINISHED} AND ${byUsers(ownUsers)} AND NOT ${IS_SIGNED}`,
   ],
+  roughFilter: ({ ownUsers }: Settings): string => `NOT (${byUsers(ownUsers)} AND ${HAS_OWN_ID})`,
 } as const satisfies Omit<TableRead<never>, 'columns'>;
 
 type EventField = `event${number}`;

@@ -47,6 +47,8 @@ export interface TableRead<Row> {
   identity: string;
   /** Which rows the server is asked for: conditions that exclude each other, the cheapest first. */
   filters(settings: Settings): string[];
+  /** A cheaper condition, for a glance between whole recounts. A wanted row that it misses waits for the next of those. */
+  roughFilter?(settings: Settings): string;
   columns(has: HasColumn, settings: Settings): Columns<Row>;
 }
 

@@ -11,6 +11,7 @@ import {
   type Position,
   type Range,
   type Reader,
+  type Recount,
   type Sink,
   type Stamped,
 } from './types.js';
@@ -77,6 +78,12 @@ export class Tailer<Row extends Stamped> {
     return this.unfinished === Infinity;
   }
 
+  /** No wanted row has been seen in this second or a later one, and none is outstanding. */
+  get noRowsFrom(): number {
+    const { origin, cursorUs } = this.ledger.position;
+    return this.caughtUp ? Math.max(origin, Math.floor(cursorUs / 1e6) + 1) : Infinity;
+  }
+
   /**
    * For when rows have been removed. A fingerprint tells only that rows were added: a second that was emptied while it
    * was being filled may have the same one again, so the newest are read once more.
@@ -86,11 +93,21 @@ export class Tailer<Row extends Stamped> {
     for (const second of [newest - 1, newest]) this.settled.delete(second);
   }
 
+  /**
+   * The first second that a recount would cover, if nothing is outstanding and no wanted row is known from there on.
+   * A poll then has nothing to send unless the table has such a row.
+   */
+  emptyFrom(recount: Recount, now: number): number | undefined {
+    const { horizon, newest } = this.ledger.position;
+    const from = Math.max(horizon, recount === 'whole' ? 0 : Math.max(newest, this.flushedTo) - RECENT_SECONDS);
+    return from >= this.noRowsFrom && !this.isAhead(now) ? from : undefined;
+  }
+
   /** Before each read, yields its range, so that a caller can serve many streams oldest first. */
   async *poll(
     reader: Reader<Row>,
     sink: Sink<Row>,
-    recount: 'whole' | 'recent',
+    recount: Recount,
     { rangeRows, pageRows }: Sizes,
   ): AsyncGenerator<PlannedRange, void> {
     const now = reader.now();
@@ -226,10 +243,16 @@ export class Tailer<Row extends Stamped> {
     this.events.vanished(newest, next);
   }
 
+  private isAhead(now: number): boolean {
+    const { horizon, newest } = this.ledger.position;
+    return newest > now + this.lateWindowSeconds || horizon > now + RECENT_SECONDS;
+  }
+
   /** After a wrong clock is put right, new rows are stamped before the window. Repeating rows beats losing them. */
   private rewindIfAhead(now: number): void {
+    if (!this.isAhead(now)) return;
     const { origin, horizon, newest } = this.ledger.position;
-    if (newest <= now + this.lateWindowSeconds && horizon <= now + RECENT_SECONDS) return;
+    this.flushedTo = 0;
     const start = minuteOf(Math.floor(now - this.lateWindowSeconds));
     this.ledger.commit([], {
       origin: Math.min(origin, start),

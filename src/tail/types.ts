@@ -34,6 +34,9 @@ export interface Range {
   to: number;
 }
 
+/** How far back a poll looks: over the whole window, or just behind the newest row. */
+export type Recount = 'whole' | 'recent';
+
 export interface Reader<Row extends Stamped> {
   /** The server's clock, in seconds. */
   now(): number;

@@ -83,7 +83,8 @@ test('a query becomes a span and a log that match its row', async () => {
     team: 'data',
   });
 
-  const logs = receiver.logs.filter(({ event }) => event === 'clickhouse.query');
+  // Rows of one second come in any order.
+  const logs = receiver.logs.filter(({ event }) => event === 'clickhouse.query').sort((a, b) => a.timeUs - b.timeUs);
   expect(logs[0]).toMatchObject({
     body: span.attributes['db.query.text'],
     timeUs: row.endUs,
@@ -94,7 +95,9 @@ test('a query becomes a span and a log that match its row', async () => {
   });
   expect(logs.slice(1).map(({ severity }) => severity)).toEqual(['WARN 13', 'ERROR 17']);
 
-  const [slow, failed] = receiver.spans.filter(({ attributes }) => attributes['clickhouse.query_id'] === 'reused');
+  const [slow, failed] = receiver.spans
+    .filter(({ attributes }) => attributes['clickhouse.query_id'] === 'reused')
+    .sort((a, b) => a.endUs - b.endUs);
   expect(failed).toMatchObject({
     status: 2,
     traceId: slow.traceId,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Pace } from '../../src/ship/pace.js';
+import { Pace, untilBeat } from '../../src/ship/pace.js';
 
 test.each([
   [100, 5000],
@@ -11,4 +11,13 @@ test.each([
   pace.delivered(tookMs, tookMs + 10);
   expect(pace.periodMs(tookMs + 15_000)).toBe(periodMs);
   expect(pace.periodMs(tookMs + 20_000)).toBe(5000);
+});
+
+test.each([
+  [0, 5000],
+  [5002, 4998],
+  [9998, 5002],
+  [12_000, 3000],
+])('a poll that starts at %i ms is followed %i ms later, on the beat', (sinceStartMs, periodMs) => {
+  expect(untilBeat(sinceStartMs, 5000)).toBe(periodMs);
 });

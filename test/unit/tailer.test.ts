@@ -224,3 +224,19 @@ test('copied history is recognised only as whole minutes of other nodes', () => 
   expect(isSumOf({ rows: 6, checksum: 15 }, { rows: 1, checksum: 5 }, others)).toBe(false);
   expect(isSumOf({ rows: 2, checksum: 11 }, { rows: 0, checksum: 0 }, others)).toBe(false);
 });
+
+test('a glance may stand in for a count only past the wanted rows, and not once the clock has gone back', async () => {
+  const world = new World();
+  expect(world.tailer.emptyFrom('whole', world.now)).toBeUndefined();
+  await world.poll('whole');
+  expect(world.tailer.emptyFrom('whole', world.now)).toBe(START - 600);
+  expect(world.tailer.emptyFrom('whole', START - 3600)).toBeUndefined();
+
+  world.add(START - 30);
+  await world.poll('whole');
+  expect(world.tailer.noRowsFrom).toBe(START - 29);
+  expect(world.tailer.emptyFrom('recent', world.now)).toBeUndefined();
+  world.tailer.flushedTo = START;
+  expect(world.tailer.emptyFrom('recent', world.now)).toBe(START - 20);
+  expect(world.tailer.emptyFrom('whole', world.now)).toBeUndefined();
+});
