@@ -2,24 +2,15 @@ import { chunksOf } from '../lists.js';
 import type { Monitor, Subject } from '../monitor/monitor.js';
 import type { Attributes, Batch, Log, Span } from '../signals/records.js';
 import { DestinationError, type Outlet } from './outlet.js';
+import { ParcelBatch, timeOfRecord, type Parcel } from './parcel.js';
 
 /** About 1.3 MB of ordinary rows, and Datadog's limit for logs. */
-const RECORDS_PER_REQUEST = 1000;
+export const RECORDS_PER_REQUEST = 1000;
 const PROBES = 8;
 const RECENTLY_MS = 60_000;
 const MAX_DOUBTED_SLICES = 64;
 
-/** A record on its way. One without a result is still to be delivered. */
-export interface Parcel {
-  record: Span | Log;
-  /** `rejected` is by a partial success, and `set_aside` by a refusal of this very record. */
-  result?: 'sent' | 'rejected' | 'set_aside';
-  /** The backend's words, when it last refused the record. */
-  reason?: string;
-}
-
-const timeOf = (record: Span | Log) => ('endUs' in record ? record.startUs : record.timeUs);
-const nameOf = (record: Span | Log) => `${timeOf(record)} ${record.spanId}`;
+const nameOf = (record: Span | Log) => `${timeOfRecord(record)} ${record.spanId}`;
 
 /**
  * Delivers one signal from one source to one destination. It splits what is too large, and tells a record that the
@@ -41,7 +32,7 @@ export class Courier {
   ) {}
 
   batchOf(resource: Attributes, parcels: readonly Parcel[]): Batch {
-    return { signal: this.signal, resource, records: parcels.map(({ record }) => record) } as Batch;
+    return new ParcelBatch(this.signal, resource, parcels) as Batch;
   }
 
   /** Sets the result of each parcel that it can, also when it throws. */
@@ -87,7 +78,7 @@ export class Courier {
     const oldestUs = (Date.now() - maxAgeMs) * 1000;
     let tooOld = 0;
     for (const parcel of parcels) {
-      parcel.result = timeOf(parcel.record) < oldestUs ? (tooOld++, 'rejected') : 'sent';
+      parcel.result = parcel.second * 1e6 < oldestUs ? (tooOld++, 'rejected') : 'sent';
     }
     if (tooOld > 0) {
       this.monitor.warn(

@@ -3,12 +3,9 @@ import type { Attributes } from '../signals/records.js';
 import { MAX_SET_ASIDE, type Answer, type StoredStream } from '../state/stream.js';
 import type { Records } from '../tables/table.js';
 import { idOf, type Delivery, type Fate, type Stamped } from '../tail/types.js';
-import { Courier, refusesEverything, type Parcel } from './courier.js';
+import { Courier, refusesEverything } from './courier.js';
 import { DestinationError, type Outlet } from './outlet.js';
-
-interface RowParcel extends Parcel {
-  index: number;
-}
+import { Load, type MakeRecords, type Parcel } from './parcel.js';
 
 /** Turns the answers for a row's span and log into the row's fate. One per source and destination. */
 export class Dispatcher {
@@ -27,7 +24,7 @@ export class Dispatcher {
 
   /** Records that belong to no stream. Throws unless each was answered. */
   async sendLoose(resource: Attributes, records: readonly Records[]): Promise<Fate[]> {
-    const { fates } = await this.send(resource, records);
+    const { fates } = await this.send(resource, () => records);
     if (fates.includes('deferred')) throw this.doubt!;
     return fates;
   }
@@ -38,37 +35,37 @@ export class Dispatcher {
    */
   async send(
     resource: Attributes,
-    records: readonly (Records | undefined)[],
+    makeRecords: MakeRecords,
     kept?: { stream: StoredStream; rows: readonly Stamped[] },
   ): Promise<Delivery> {
     const earlier = new Map(kept?.stream.answers().map((answer) => [answer.signal + answer.rowId, answer]));
-    const fates = records.map((each): Fate => (each ? 'filtered' : 'deferred'));
-    const loads = this.couriers.map((courier) => {
-      const parcels: RowParcel[] = [];
-      records.forEach((each, index) => {
-        const record = courier.signal === 'traces' ? each?.span : each?.log;
-        if (!record) return;
-        const answer = earlier.size > 0 ? earlier.get(courier.signal + idOf(kept!.rows[index]!)) : undefined;
-        parcels.push({ record, index, result: answer && (answer.refused ? 'rejected' : 'sent') });
-      });
+    const load = new Load(makeRecords);
+    const fates = load.fatesUnsent();
+    const shares = this.couriers.map((courier) => {
+      const parcels = load.parcels(courier.signal === 'traces' ? 'span' : 'log');
+      for (const parcel of earlier.size > 0 ? parcels : []) {
+        const answer = earlier.get(courier.signal + idOf(kept!.rows[parcel.index]!));
+        if (answer) parcel.result = answer.refused ? 'rejected' : 'sent';
+      }
       return { courier, parcels };
     });
 
-    const outcomes = await Promise.allSettled(
-      loads.map(({ courier, parcels }) =>
-        courier.deliver(
-          resource,
-          parcels.filter(({ result }) => !result),
-        ),
+    // Each has encoded its first request by the time that it returns.
+    const deliveries = shares.map(({ courier, parcels }) =>
+      courier.deliver(
+        resource,
+        parcels.filter(({ result }) => !result),
       ),
     );
+    load.letGo();
+    const outcomes = await Promise.allSettled(deliveries);
     let failure = outcomes.find((outcome) => outcome.status === 'rejected');
-    if (kept && !this.setAside(resource, loads, kept)) {
+    if (kept && !this.setAside(resource, shares, kept)) {
       const message = `${MAX_SET_ASIDE} refused records are already set aside, so the rest are held. Fix what the backend objects to, then run \`chtail replay --refused\`.`;
       failure ??= { status: 'rejected', reason: new DestinationError(message, true) };
     }
 
-    for (const { parcels } of loads) {
+    for (const { parcels } of shares) {
       for (const parcel of parcels) {
         const { index, result } = parcel;
         if (!result && !failure && fates[index] !== 'deferred') this.doubt = refusesEverything(parcel);
@@ -78,13 +75,13 @@ export class Dispatcher {
       }
     }
     if (kept && (failure || fates.includes('deferred'))) {
-      const unfinished = ({ index, result }: RowParcel) => result && (failure || fates[index] === 'deferred');
-      const answerOf = (signal: Answer['signal'], { index, result }: RowParcel): Answer => {
+      const unfinished = ({ index, result }: Parcel) => result && (failure || fates[index] === 'deferred');
+      const answerOf = (signal: Answer['signal'], { index, result }: Parcel): Answer => {
         const row = kept.rows[index]!;
         return { signal, rowId: idOf(row), second: row.second, refused: result !== 'sent' };
       };
       kept.stream.saveAnswers(
-        loads.flatMap(({ courier, parcels }) =>
+        shares.flatMap(({ courier, parcels }) =>
           parcels.filter(unfinished).map((parcel) => answerOf(courier.signal, parcel)),
         ),
       );
@@ -100,11 +97,11 @@ export class Dispatcher {
   /** False if there was no room for them all. Those without room lose their result. */
   private setAside(
     resource: Attributes,
-    loads: { courier: Courier; parcels: RowParcel[] }[],
+    shares: { courier: Courier; parcels: Parcel[] }[],
     { stream, rows }: { stream: StoredStream; rows: readonly Stamped[] },
   ): boolean {
     let room: number | undefined;
-    for (const { courier, parcels } of loads) {
+    for (const { courier, parcels } of shares) {
       for (const parcel of parcels) {
         if (parcel.result !== 'set_aside') continue;
         room = (room ?? MAX_SET_ASIDE - stream.setAsideSummary().records) - 1;

@@ -96,8 +96,8 @@ export class Shipper implements Task {
     const { source } = this.roster;
     return async (rows) => {
       monitor.count('rows_read', stream.key, rows.length);
-      const records = await source.recordsOf(node, table, rows, !once);
-      const delivery = await this.dispatcher.send(source.resourceOf(node), records, { stream, rows });
+      const makeRecords = await source.recordMaker(node, table, rows, !once);
+      const delivery = await this.dispatcher.send(source.resourceOf(node), makeRecords, { stream, rows });
       if (node.now() - rows[0]!.second > 60) this.backlogAt = Date.now();
       const tally = { sent: 0, filtered: 0, refused: 0, deferred: 0 };
       for (const fate of delivery.fates) tally[fate]++;

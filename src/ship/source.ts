@@ -4,9 +4,10 @@ import type { Server } from '../clickhouse/server.js';
 import type { Config, SourceConfig } from '../config/schema.js';
 import type { Attributes } from '../signals/records.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
-import type { Records, Settings } from '../tables/table.js';
+import type { Settings } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
 import { Contexts, WAIT } from './contexts.js';
+import type { MakeRecords } from './parcel.js';
 
 /** A configured source: how to reach it, and how its rows become records. It keeps no position. */
 export class Source {
@@ -62,16 +63,17 @@ export class Source {
     };
   }
 
-  /** Undefined for a row that waits for its context, which only a `patient` caller is told. */
-  async recordsOf(
+  /** A row waits for its context only if the caller is `patient`. */
+  async recordMaker(
     node: Node,
     table: ShippedTable,
     rows: readonly (ShippedRow & Stamped)[],
     patient: boolean,
-  ): Promise<(Records | undefined)[]> {
+  ): Promise<MakeRecords> {
     const settings = this.settingsOf(node);
     const contexts = await this.contexts.of(table.name, rows, { node, nodes: this.nodes, settings, patient });
-    return contexts.map((context, i) => (context === WAIT ? undefined : table.records(rows[i]!, context, settings)));
+    return () =>
+      contexts.map((context, i) => (context === WAIT ? undefined : table.records(rows[i]!, context, settings)));
   }
 
   close(): void {

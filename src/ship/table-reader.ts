@@ -16,6 +16,7 @@ import {
   type Recount,
   type Stamped,
 } from '../tail/types.js';
+import { RECORDS_PER_REQUEST } from './courier.js';
 
 /** About 500 queries. Their rows and records, five times this in memory, are then gone before V8 has to move them twice. */
 const MAX_SLICE_BYTES = 300_000;
@@ -128,11 +129,12 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   async *slices(range: Range): AsyncGenerator<(Row & Stamped)[]> {
     let slice: (Row & Stamped)[] = [];
     let bytes = 0;
+    const maxRows = Math.min(this.settings.config.batch_size, RECORDS_PER_REQUEST);
     for await (const chunk of this.server.read(this.node, this.rowsOf(range))) {
       const rowBytes = chunk.bytes / chunk.rows.length;
       for (const row of chunk.rows) {
         bytes += rowBytes;
-        if (slice.push(row) < this.settings.config.batch_size && bytes < MAX_SLICE_BYTES) continue;
+        if (slice.push(row) < maxRows && bytes < MAX_SLICE_BYTES) continue;
         yield slice;
         slice = [];
         bytes = 0;

@@ -33,8 +33,9 @@ export async function createGrafanaCloudDestination(
 
   async function send(batch: Batch): Promise<Outcome> {
     if (batch.signal !== 'logs') return otlp.send(batch);
+    const isProbe = batch.records.length === 0;
     const outcome = await otlp.send({ ...batch, records: withinLokiLimits(batch.records, batch.resource) });
-    const probeAnswered = batch.records.length === 0 && outcome.kind === 'refused' && LOKI_EMPTY.test(outcome.message);
+    const probeAnswered = isProbe && outcome.kind === 'refused' && LOKI_EMPTY.test(outcome.message);
     return probeAnswered ? { kind: 'accepted' } : outcome;
   }
 

@@ -96,10 +96,10 @@ export function createGrpcSender(options: SenderOptions): Sender {
     metadata.set(name, name.toLowerCase().endsWith('-bin') ? Buffer.from(value, 'base64') : value);
   }
   return {
-    send: (body, batch) =>
+    send: (body, { signal }) =>
       new Promise((resolve) => {
         client.makeUnaryRequest(
-          METHODS[batch.signal],
+          METHODS[signal],
           (bytes: Uint8Array) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length),
           (bytes) => readPartialSuccess(bytes, 'protobuf'),
           body,

@@ -24,16 +24,18 @@ export function createHttpSender(options: SenderOptions, encoding: Encoding, exa
     ...(gzipped && { 'content-encoding': 'gzip' }),
   };
   return {
-    async send(plain, batch) {
-      const url = exactEndpoint ? options.endpoint : signalUrl(options.endpoint, batch.signal);
+    async send(plain, { signal, records }) {
+      const url = exactEndpoint ? options.endpoint : signalUrl(options.endpoint, signal);
       try {
         const body = gzipped ? await compress(plain) : plain;
-        const signal = options.timeout ? AbortSignal.timeout(Math.ceil(options.timeout)) : new AbortController().signal;
-        const response = await collect(await open({ url, agent, headers, body, signal }));
+        const timeout = options.timeout
+          ? AbortSignal.timeout(Math.ceil(options.timeout))
+          : new AbortController().signal;
+        const response = await collect(await open({ url, agent, headers, body, signal: timeout }));
         const { credentials } = options;
         return classifyHttp(response, {
           url: showUrl(url),
-          records: batch.records.length,
+          records,
           requestBytes: plain.length,
           credentials,
         });

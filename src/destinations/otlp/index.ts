@@ -2,6 +2,7 @@ import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Destination } from '../destination.js';
 import { encode } from './encode.js';
 import { createHttpSender } from './http.js';
+import type { Sender } from './sender.js';
 
 /** A backend may echo the request's headers in its error. */
 function withoutSecrets(message: string, headers: Record<string, string>): string {
@@ -25,18 +26,19 @@ export async function createOtlpDestination(
     config.protocol === 'grpc'
       ? (await import('./grpc.js')).createGrpcSender(options)
       : createHttpSender(options, encoding, config.exact_endpoint);
+  const sendEncoded: Sender['send'] = async (body, content) => {
+    if (body.length > config.max_request_bytes) {
+      return { kind: 'too_large', message: `${body.length} bytes is over max_request_bytes.` };
+    }
+    const outcome = await sender.send(body, content);
+    return outcome.message ? { ...outcome, message: withoutSecrets(outcome.message, config.headers) } : outcome;
+  };
   return {
     name: config.name,
     signals: config.signals,
     temporality: config.temporality,
-    async send(batch) {
-      const body = encode(batch, encoding);
-      if (body.length > config.max_request_bytes) {
-        return { kind: 'too_large', message: `${body.length} bytes is over max_request_bytes.` };
-      }
-      const outcome = await sender.send(body, batch);
-      return outcome.message ? { ...outcome, message: withoutSecrets(outcome.message, config.headers) } : outcome;
-    },
+    // Not async, so that nothing holds the records while the request is in flight.
+    send: (batch) => sendEncoded(encode(batch, encoding), { signal: batch.signal, records: batch.records.length }),
     close: async () => sender.close(),
   };
 }

@@ -1,5 +1,5 @@
 import type { TlsConfig } from '../../config/schema.js';
-import type { Batch } from '../../signals/records.js';
+import type { Signal } from '../../signals/records.js';
 import type { Outcome } from '../destination.js';
 
 export interface SenderOptions {
@@ -15,6 +15,6 @@ export interface SenderOptions {
 
 /** Carries one encoded request. */
 export interface Sender {
-  send(body: Uint8Array, batch: Batch): Promise<Outcome>;
+  send(body: Uint8Array, content: { signal: Signal; records: number }): Promise<Outcome>;
   close(): void;
 }
