@@ -1,4 +1,4 @@
-import { replaceTokens } from './sql-tokens.js';
+import { replaceTokens, replaceUsualLiterals } from './sql-tokens.js';
 
 /** Rows after a format's name have no quotes to go by. The words excluded follow a column named `format`. */
 const INLINE_DATA = /\b(FORMAT\s+(?!(?:FROM|AS|IN|IS|AND|OR|LIKE|WHERE)\b)\w+\b)[\s;]*[^\s;][^]*/i;
@@ -36,6 +36,6 @@ function maskUnparsed(sql: string): string {
 /** Replaces every literal with `?` and drops comments and the data of an INSERT. */
 export function maskSql(sql: string, parsed = true): string {
   if (!parsed) return maskUnparsed(sql);
-  const masked = maskTokens(sql).trim();
+  const masked = (replaceUsualLiterals(sql, '?') ?? maskTokens(sql)).trim();
   return /^INSERT\b/i.test(masked) ? masked.replace(INLINE_DATA, '$1 ?') : masked;
 }

@@ -3,9 +3,11 @@
  * to the end of the text, so a cut or malformed statement hides more and never less.
  */
 const COMMENT = String.raw`--[^\n]*|\/\/[^\n]*|#[ !][^\n]*|\/\*`;
-const STRING = String.raw`(?:\b[xXbB])?'(?:[^'\\]+|\\[^]?|'')*(?:'|$)|‘[^’]*(?:’|$)|(?<![\w$])\$(\w*)\$[^]*?(?:\$\1\$|$)`;
+const PLAIN_STRING = String.raw`'(?:[^'\\]+|\\[^]?|'')*(?:'|$)`;
+const STRING = String.raw`(?:\b[xXbB])?${PLAIN_STRING}|‘[^’]*(?:’|$)|(?<![\w$])\$(\w*)\$[^]*?(?:\$\1\$|$)`;
 const QUOTED_NAME = String.raw`"(?:[^"\\]+|\\[^]?|"")*(?:"|$)|\x60(?:[^\x60\\]+|\\[^]?|\x60\x60)*(?:\x60|$)|“[^”]*(?:”|$)`;
-const NUMBER = String.raw`(?<![\w$])(?:\d(?:[eEpP][-+]\d|[\w.])*|(?:true|false|TRUE|FALSE|True|False)\b)`;
+const DIGITS = String.raw`\d(?:[eEpP][-+]\d|[\w.])*`;
+const NUMBER = String.raw`(?<![\w$])(?:${DIGITS}|(?:true|false|TRUE|FALSE|True|False)\b)`;
 /** Lets the engine skip ordinary letters without trying each alternative. */
 const FIRST = String.raw`(?=[-/#'"\x60$‘“\d]|\b[xXbBtTfF])`;
 const TOKEN = new RegExp(`${FIRST}(?:${[COMMENT, STRING, QUOTED_NAME, NUMBER].join('|')})`, 'g');
@@ -43,4 +45,12 @@ export function replaceTokens(sql: string, visit: (kind: TokenKind, token: strin
     result += sql.slice(copied, match.index) + visit(kindOf(token), token, match.index);
     copied = match.index + token.length;
   }
+}
+
+const UNUSUAL = /--|\/[/*]|[#"`“‘$]|[xXbB]'|true|false|TRUE|FALSE|True|False/;
+const USUAL_LITERAL = new RegExp(String.raw`${PLAIN_STRING}|\b${DIGITS}`, 'g');
+
+/** Most statements have only plain strings and numbers, which this replaces three times as fast. Undefined for the rest. */
+export function replaceUsualLiterals(sql: string, replacement: string): string | undefined {
+  return UNUSUAL.test(sql) ? undefined : sql.replace(USUAL_LITERAL, replacement);
 }

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { logCommentTags, parseTraceparent, sqlCommentTags } from '../../src/signals/caller.js';
 import { maskException, maskLogLine } from '../../src/signals/mask-message.js';
 import { maskSql } from '../../src/signals/mask-sql.js';
+import { replaceTokens, replaceUsualLiterals } from '../../src/signals/sql-tokens.js';
 
 describe('SQL', () => {
   test.each([
@@ -126,4 +127,23 @@ describe("the caller's context", () => {
     ]);
     expect(logCommentTags('{broken').size).toBe(0);
   });
+});
+
+test('the quick way with usual literals masks just what the tokens do', () => {
+  const usual = ["'", "'", ..."'\\ \n-+./*(_0179eExXbpté", "''", 'SELECT', '1e-3', '0x1F', 'tru'];
+  const piece = fc.oneof(
+    { arbitrary: fc.constantFrom(...usual), weight: 30 },
+    { arbitrary: fc.constantFrom(...'#"`“”‘’$', 'true', 'False', 'FALSE'), weight: 1 },
+  );
+  let quick = 0;
+  fc.assert(
+    fc.property(fc.string({ unit: piece, maxLength: 16 }), (sql) => {
+      const masked = replaceUsualLiterals(sql, '?');
+      if (masked === undefined) return;
+      quick++;
+      expect(masked).toBe(replaceTokens(sql, (kind) => (kind === 'string' || kind === 'number' ? '?' : kind)));
+    }),
+    { seed: 7, numRuns: 10_000 },
+  );
+  expect(quick).toBeGreaterThan(5000);
 });
