@@ -86,9 +86,14 @@ export function resolveEndpoint(target: Target & { endpoint: Address }): {
   headers: Record<string, string>;
 } {
   const { username = '', password = '' } = target.endpoint;
-  const basic = `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
   return {
     endpoint: endpointUrl(target.endpoint, target),
-    headers: { ...target.headers, ...(hasCredentials(target.endpoint) && { Authorization: basic }) },
+    headers: {
+      ...target.headers,
+      ...(hasCredentials(target.endpoint) && { Authorization: basicAuth(username, password) }),
+    },
   };
 }
+
+export const basicAuth = (user: string, password: string): string =>
+  `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;

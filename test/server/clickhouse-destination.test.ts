@@ -10,7 +10,8 @@ import type { Batch } from '../../src/signals/records.js';
 import { Chtail, sourceOf } from '../support/agent.js';
 import { ClickHouse, READER } from '../support/clickhouse.js';
 import { AWKWARD_TEXT, everySignal, logs, range, spans, START_US, traceIdOf } from '../support/sample-batches.js';
-import { eventually, freePort, listen } from '../support/wait.js';
+import { httpServer } from '../support/proxy.js';
+import { eventually, freePort } from '../support/wait.js';
 
 const TABLES = ['otel_traces', 'otel_logs', 'otel_metrics_gauge', 'otel_metrics_sum', 'otel_metrics_histogram'];
 const HOUR_MS = 3_600_000;
@@ -78,7 +79,7 @@ async function createTables(database: string, tables: Record<string, string>): P
 /** A relay to the server that passes the first INSERT on, waits for `hangUpAfter`, and then drops the connection. */
 async function losingFirstAnswer(hangUpAfter = (answer: Promise<unknown>) => answer): Promise<string> {
   let lost = false;
-  const relay = http.createServer(async (request, response) => {
+  return httpServer(async (request, response) => {
     const body = await buffer(request);
     const headers = { authorization: request.headers.authorization! };
     const pending = fetch(server.url + request.url, { method: 'POST', body, headers });
@@ -92,8 +93,6 @@ async function losingFirstAnswer(hangUpAfter = (answer: Promise<unknown>) => ans
     const own = [...answer.headers].filter(([name]) => name.startsWith('x-clickhouse'));
     response.writeHead(answer.status, Object.fromEntries(own)).end(await answer.text());
   });
-  onTestFinished(() => void relay.close());
-  return `http://127.0.0.1:${await listen(relay)}`;
 }
 
 describe('an empty server', () => {
@@ -184,7 +183,7 @@ test('a batch of many distinct times is looked up in full', async () => {
 
 test('a distant server is reached through HTTP_PROXY, with compressed requests', async () => {
   const seen = new Set<string>();
-  const proxy = http.createServer((request, response) => {
+  const proxy = await httpServer((request, response) => {
     const { host, search } = new URL(request.url!);
     seen.add(`${host} ${request.headers['content-encoding']}`);
     const onward = http.request(`${server.url}/${search}`, { method: 'POST', headers: request.headers });
@@ -192,10 +191,9 @@ test('a distant server is reached through HTTP_PROXY, with compressed requests',
       .pipe(onward)
       .on('response', (answer) => answer.pipe(response.writeHead(answer.statusCode!, answer.headers)));
   });
-  onTestFinished(() => void proxy.close());
   onTestFinished(() => void vi.unstubAllEnvs());
   vi.stubEnv('no_proxy', '127.0.0.1');
-  vi.stubEnv('http_proxy', `http://127.0.0.1:${await listen(proxy)}`);
+  vi.stubEnv('http_proxy', proxy);
   await deliver(open('proxied', { url: 'http://warehouse.invalid:8123' }), logs([]), logs([0, 1]));
   expect(await count('proxied.otel_logs')).toBe(2);
   expect([...seen]).toEqual(['warehouse.invalid:8123 gzip']);
@@ -319,9 +317,7 @@ describe('grants', () => {
 
 describe('an address that is not ClickHouse', () => {
   async function sendTo(listener: http.RequestListener, timeout = 0) {
-    const other = http.createServer(listener);
-    onTestFinished(() => void other.close().closeAllConnections());
-    return open('otel', { url: `http://127.0.0.1:${await listen(other)}/prefix`, timeout }).send(logs([0]));
+    return open('otel', { url: `${await httpServer(listener)}/prefix`, timeout }).send(logs([0]));
   }
 
   test.each([

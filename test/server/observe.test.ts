@@ -1,18 +1,13 @@
 import http from 'node:http';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { sourceOf } from '../support/agent.js';
 import { READER } from '../support/clickhouse.js';
 import { watch } from '../support/observe.js';
 import { logged, newAgent, newReceiver, scene, sharedServers } from '../support/scene.js';
-import { eventually, freePort, listen } from '../support/wait.js';
+import { httpServer } from '../support/proxy.js';
+import { eventually, freePort } from '../support/wait.js';
 
 const servers = sharedServers({ flushMs: 200 });
-
-async function serve(handle?: http.RequestListener): Promise<number> {
-  const server = http.createServer(handle);
-  onTestFinished(() => void server.close().closeAllConnections());
-  return listen(server);
-}
 
 /** fetch() would replace the Host header and tidy the path. */
 function rawStatus(url: string, options: http.RequestOptions): Promise<number | undefined> {
@@ -62,12 +57,11 @@ describe('health and metrics', () => {
 
   test('a Cloud service that falls asleep is ready, and has no lag', async () => {
     let state = 'running';
-    const port = await serve((request, response) =>
+    const origin = await httpServer((request, response) =>
       response.end(
         request.url!.includes('prometheus') ? '' : JSON.stringify({ result: { state, idleScaling: false } }),
       ),
     );
-    const origin = `http://127.0.0.1:${port}`;
     const cloud = { service_id: 's', key_id: 'k', key_secret: 'x', organization_id: 'o', api_url: origin };
     const { agent: chtail } = await scene(servers[0]!.url, { cloud: { ...cloud, query_url: origin } });
     const agent = await watch(chtail);
@@ -83,7 +77,7 @@ describe('health and metrics', () => {
 
   test('a port in use stops `run` with the cause, and does not concern `run --once`', async () => {
     const { agent } = await scene(servers[0]!.url);
-    const port = await serve();
+    const port = Number(new URL(await httpServer(() => {})).port);
     agent.config.http = { listen: port };
     const { code, stderr } = await agent.exec('run');
     expect(code).toBe(1);
@@ -175,7 +169,7 @@ describe('self-telemetry', () => {
     const agent = newAgent({
       sources: [sourceOf(servers[0]!.url)],
       destinations: [{ name: 'backend', type: 'otlp', endpoint: receiver.url }],
-      self_telemetry: { endpoint: `http://127.0.0.1:${await serve(() => {})}` },
+      self_telemetry: { endpoint: await httpServer(() => {}) },
     });
     const running = agent.start('run');
     await servers[0]!.sql('SELECT 1', { params: { query_id: 'unhurt' } });

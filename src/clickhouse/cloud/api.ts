@@ -1,5 +1,6 @@
 import type http from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { basicAuth } from '../../config/endpoint.js';
 import type { SourceConfig } from '../../config/schema.js';
 import { createAgent } from '../../net/agent.js';
 import { explainNetworkError, showUrl } from '../../net/explain.js';
@@ -19,8 +20,7 @@ const REQUESTS = 9;
 const WINDOW_MS = 10_500;
 const MAX_SCRAPE_BYTES = 32 * 2 ** 20;
 
-export const basicAuth = ({ key_id, key_secret }: CloudConfig): string =>
-  `Basic ${Buffer.from(`${key_id}:${key_secret}`).toString('base64')}`;
+export const keyAuth = ({ key_id, key_secret }: CloudConfig): string => basicAuth(key_id, key_secret);
 
 /** Shared by all sources with the same key. */
 const budgets = new Map<string, { users: number; slots: number[] }>();
@@ -82,7 +82,7 @@ export class CloudApi {
       await this.takeTurn();
       const signal = AbortSignal.timeout(Math.ceil(this.config.timeout));
       return collect(
-        await open({ url, agent: this.agent, headers: { authorization: basicAuth(this.cloud) }, signal }),
+        await open({ url, agent: this.agent, headers: { authorization: keyAuth(this.cloud) }, signal }),
         MAX_SCRAPE_BYTES,
       );
     };

@@ -6,7 +6,7 @@ import { collect, open } from '../../net/request.js';
 import { Asleep, serverError, SourceError } from '../errors.js';
 import { sign } from '../own.js';
 import { FORMAT, type Transport } from '../transport.js';
-import { basicAuth, type CloudConfig } from './api.js';
+import { keyAuth, type CloudConfig } from './api.js';
 
 function refusal(address: string, status: number, text: string): Error {
   if (status === 206 && /Confirm wake service/i.test(text)) return new Asleep('the service is idle');
@@ -29,7 +29,7 @@ export function createQueryApiTransport(config: SourceConfig, cloud: CloudConfig
   const url = `${cloud.query_url}/service/${encodeURIComponent(cloud.service_id)}/run?format=${FORMAT}`;
   const agent = createAgent(url, config.tls, { keepAlive: false });
   const headers = {
-    authorization: basicAuth(cloud),
+    authorization: keyAuth(cloud),
     'content-type': 'application/json',
     'x-service-type': 'clickhouse',
     'auth-provider': 'custom',

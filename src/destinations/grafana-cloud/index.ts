@@ -1,3 +1,4 @@
+import { basicAuth } from '../../config/endpoint.js';
 import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Batch } from '../../signals/records.js';
 import type { Destination, Outcome } from '../destination.js';
@@ -18,7 +19,6 @@ export function gatewayUrl(endpoint: string): string {
 export async function createGrafanaCloudDestination(
   config: DestinationConfigOf<'grafana_cloud'>,
 ): Promise<Destination> {
-  const login = Buffer.from(`${config.instance_id}:${config.token}`).toString('base64');
   const otlp = await createOtlpDestination(
     {
       ...config,
@@ -26,7 +26,7 @@ export async function createGrafanaCloudDestination(
       exact_endpoint: false,
       protocol: 'http/protobuf',
       temporality: 'cumulative',
-      headers: { ...config.headers, authorization: `Basic ${login}` },
+      headers: { ...config.headers, authorization: basicAuth(config.instance_id, config.token) },
     },
     "instance_id (the number on the stack's OpenTelemetry card) and that the token may write logs, traces and metrics",
   );
