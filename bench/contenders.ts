@@ -13,6 +13,9 @@ export interface Measured {
   seconds: number;
   agentCpu: number;
   peakMb: number;
+  /** The mean memory in the second fifth of the run, and in the last. */
+  earlyMb: number;
+  lateMb: number;
   serverCpu: number;
 }
 
@@ -38,15 +41,22 @@ export function watchSteal(): () => number {
   };
 }
 
+function meanOfFifth(values: number[], fifth: number): number {
+  const some = values.slice((values.length * fifth) / 5, (values.length * (fifth + 1)) / 5);
+  return some.reduce((sum, value) => sum + value, 0) / some.length;
+}
+
 /** A whole process, from its start to its exit. */
 export async function measure(server: ClickHouse, args: string[]): Promise<Measured> {
   const [startedAt, serverCpu] = [performance.now(), server.cpuSeconds()];
   const running = startNode(...args);
   // A child's own maxRSS starts from its parent's, so the peak is watched from outside.
   let peakMb = 0;
+  const residentMb: number[] = [];
   const watch = setInterval(() => {
     try {
       peakMb = memoryMb(running, 'VmHWM');
+      residentMb.push(memoryMb(running, 'VmRSS'));
     } catch {
       // It has just exited.
     }
@@ -58,6 +68,8 @@ export async function measure(server: ClickHouse, args: string[]): Promise<Measu
     seconds: (performance.now() - startedAt) / 1000,
     agentCpu: (usage.userCPUTime + usage.systemCPUTime) / 1e6,
     peakMb,
+    earlyMb: meanOfFifth(residentMb, 1),
+    lateMb: meanOfFifth(residentMb, 4),
     serverCpu: server.cpuSeconds() - serverCpu,
   };
 }

@@ -1,7 +1,8 @@
 import { writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
+import { quiet } from './quiet.js';
 import { comparison, page, type Results } from './report.js';
-import { backendDown, drainThenFollow, manySources, quiet, sideBySide } from './scenarios.js';
+import { backendDown, drainThenFollow, manySources, sideBySide } from './scenarios.js';
 
 const { values } = parseArgs({ options: { quick: { type: 'boolean' } } });
 

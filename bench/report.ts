@@ -1,5 +1,6 @@
 import { cpus, totalmem } from 'node:os';
 import type { Measured } from './contenders.js';
+import type { quiet as measureQuiet } from './quiet.js';
 import type * as scenarios from './scenarios.js';
 
 type ResultOf<Name extends keyof typeof scenarios> = Awaited<ReturnType<(typeof scenarios)[Name]>>;
@@ -10,7 +11,7 @@ export interface Results {
   large: ResultOf<'drainThenFollow'>;
   down: ResultOf<'backendDown'>;
   many: ResultOf<'manySources'>;
-  quiet: ResultOf<'quiet'>;
+  quiet: Awaited<ReturnType<typeof measureQuiet>>;
 }
 
 const n = (value: number, digits = 0) =>
@@ -35,7 +36,7 @@ export function comparison({ rows, encoding, ceiling, baseline, chtail }: Result
 }
 
 function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down, many, quiet }: Results): string {
-  const most = (key: 'agentCores' | 'agentMb') => Math.max(...quiet.map((each) => each[key]));
+  const most = (key: 'agentCores' | 'agentMb') => Math.max(...quiet.servers.map((each) => each[key]));
   const [speedUp, share, growth] = [
     baseline.seconds / chtail.seconds,
     ceiling.seconds / chtail.seconds,
@@ -62,7 +63,7 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
       most('agentMb') < 100 && most('agentCores') < 0.01,
     ],
     ...[true, false].map((logged): [string, string, boolean] => {
-      const servers = quiet.filter((each) => each.logged === logged);
+      const servers = quiet.servers.filter((each) => each.logged === logged);
       return [
         `A quiet server under 1% of a core, ${logged ? "logging chtail's queries" : "with `log_queries = 0` for chtail's user"}`,
         servers
@@ -88,7 +89,12 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
   );
 }
 
-function limits({ sideBySide: { rows, ceiling, chtail, encoders }, large }: Results): string {
+function limits({
+  sideBySide: { rows, ceiling, chtail, chtailPeaks, encoders },
+  small,
+  large,
+  quiet,
+}: Results): string {
   const perRow = (seconds: number) => (1e6 * seconds) / rows;
   const cores = cpus().length;
   const allowed = perRow(cores * ceiling.seconds * 5);
@@ -98,9 +104,12 @@ function limits({ sideBySide: { rows, ceiling, chtail, encoders }, large }: Resu
   row. The server takes ${n(perRow(chtail.serverCpu))} of those, for the rows, the counts and the metrics, and gzip at least ${n(encoders.gzip)}. That leaves ${n(left)} µs where the
   agent needs ${n(perRow(chtail.agentCpu) - encoders.gzip)}, spread over encoding, garbage collection, parsing, masking, requests and start-up. In \`node --cpu-prof\`
   none of them is a fifth of the whole.
-- **A quiet server** that logs chtail's queries is never quite quiet: each flush changes query_log and part_log, and only a count
-  can tell that the new rows are chtail's. [reader.sql](../deploy/sql/reader.sql) has the setting that ends this.
-  What remains is a small query each poll, the metrics and the whole recounts.
+- **The peak of memory** depends on when V8 collects, so a longer run tends to meet a higher one: four drains of ${n(rows)} rows
+  peaked at ${[...chtailPeaks, small.drain.peakMb].map((peak) => n(peak)).join(', ')} MB. The drain of ${n(large.rows)} averaged ${mb(large.drain.earlyMb)} in its second fifth and ${mb(large.drain.lateMb)} in its last.
+- **A quiet server** that logs chtail's queries is never quite quiet: it writes and merges parts of query_log and part_log for
+  them, and after each flush chtail has to look whether the new rows are only its own. The queries themselves take
+  ${percent(quiet.servers[0].queryCores)} of a core, by query_log. A reader that did no more than \`SELECT 1\` at each poll would cost ${percent(quiet.leastCores)} in all.
+  [reader.sql](../deploy/sql/reader.sql) has the setting that stops the logging.
 - **The delay** is the wait for a poll plus the time to send a flush, ${n(flushSeconds, 1)} s at ${n(large.perSecond)} rows a second. While rows are
   flowing, polls come sooner by that time; the first flush after a lull does not have this help.`;
 }
@@ -115,7 +124,7 @@ export function page(results: Results): string {
   ]);
   return `# Performance
 
-\`npm run bench\` measures all of this and writes this page, in about 20 minutes; \`-- --quick\` prints only a
+\`npm run bench\` measures all of this and writes this page, in about 25 minutes; \`-- --quick\` prints only a
 smaller first table. Server, agent and receiver shared ${cpus().length} cores of ${cpus()[0].model} with ${n(totalmem() / 2 ** 30)} GiB, on
 Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 
@@ -155,7 +164,7 @@ receiver only stores requests until the clock has stopped.
 time for a minute. The server's share is the CPU time of all chtail's queries in its query_log, recounts included. The
 delay runs from a flush's end to the arrival of its last row.
 
-The quiet figures are the server process's CPU time over two minutes, less that of a server without an agent.
+The quiet figures are the server process's CPU time over three minutes, less that of a server without an agent.
 
 ## Sizing
 

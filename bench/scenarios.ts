@@ -3,10 +3,10 @@ import { secondsAgo } from '../test/support/plant.js';
 import { eventually, sleep } from '../test/support/wait.js';
 import { baseline, ceiling, chtail, measure, memoryMb, startNode, watchSteal, type Measured } from './contenders.js';
 import { compareEncoders } from './encoders.js';
-import { addOlderRows, addQueries, recordTemplates, settle, SMALL_MERGES } from './rows.js';
+import { addQueries, recordTemplates, settle } from './rows.js';
 import { Sink } from './sink.js';
 
-const FLUSH_MS = 7500;
+export const FLUSH_MS = 7500;
 const BACKLOG_SECONDS = 300;
 /** One whole recount falls into a watch of this length. */
 const WATCH_SECONDS = 60;
@@ -68,6 +68,7 @@ export function sideBySide(rows: number, rounds: number) {
       ceiling: medians(runs.ceiling),
       baseline: medians(runs.baseline),
       chtail: medians(runs.chtail),
+      chtailPeaks: runs.chtail.map(({ peakMb }) => peakMb),
       chtailSeconds: runs.chtail.map(({ seconds }) => seconds),
     };
   });
@@ -138,49 +139,4 @@ export function manySources(sources: number, rows: number) {
     sink.expect(rows, sources);
     return { sources, rows, peakMb };
   });
-}
-
-export interface QuietServer {
-  olderRows: number;
-  /** Whether the server logs the agent's own queries. */
-  logged: boolean;
-}
-
-const UNLOGGED = { [READER.username]: { password: READER.password, settings: { readonly: 1, log_queries: 0 } } };
-
-/** Quiet servers, each beside an agent, and one more without an agent whose CPU time is subtracted. */
-export async function quiet(cases: QuietServer[]) {
-  const sink = await Sink.start();
-  const all = [...cases, { olderRows: 0, logged: true }];
-  const servers = await Promise.all(
-    all.map(({ logged }) =>
-      ClickHouse.start({ flushMs: FLUSH_MS, tableXml: SMALL_MERGES, users: logged ? {} : UNLOGGED }),
-    ),
-  );
-  try {
-    for (const [i, server] of servers.entries()) {
-      await server.flush();
-      if (all[i].olderRows) await addOlderRows(server, all[i].olderRows);
-      await settle(server);
-    }
-    const agents = cases.map((_, i) => startNode(...chtail(servers[i], sink)));
-    await sleep(20_000);
-    const cpuNow = () => [
-      ...servers.map((server) => server.cpuSeconds()),
-      ...agents.map(({ child }) => processCpuSeconds(child.pid!)),
-    ];
-    const before = cpuNow();
-    await sleep(2 * WATCH_SECONDS * 1000);
-    const cores = cpuNow().map((seconds, i) => (seconds - before[i]) / (2 * WATCH_SECONDS));
-    const results = cases.map((each, i) => ({
-      ...each,
-      serverCores: cores[i] - cores[cases.length],
-      agentCores: cores[servers.length + i],
-      agentMb: memoryMb(agents[i], 'VmRSS'),
-    }));
-    await Promise.all(agents.map((agent) => agent.stop()));
-    return results;
-  } finally {
-    await Promise.all(servers.map((server) => server.stop()));
-  }
 }
