@@ -10,7 +10,7 @@ ALTER USER chtail SETTINGS
     max_threads = 2,
     max_memory_usage = 2000000000,
     enable_http_compression = 1,
-    -- This about halves chtail's cost on a quiet server, but no use of this login is then in query_log:
+    -- This saves most of chtail's cost on a quiet server, but no use of this login is then in query_log:
     -- log_queries = 0,
     -- A backlog is read 40,000 rows at a time. Where they must be sorted, these keep long texts within the limit.
     max_block_size = 2048,

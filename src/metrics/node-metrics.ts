@@ -87,6 +87,7 @@ export class NodeMetrics {
   /** After the log tables were read to their end, from `readAt` on. `flushedTo` is query_log's newest second. */
   settle(readAt: number, flushedTo: number): void {
     // chtail's own queries keep query_log moving, so its lag shows a flush interval that is shorter than flush_wait.
+    // A lull with glances in place of counts looks like a long lag, which errs on the safe side.
     this.flushLagSeconds = Math.max(this.flushLagSeconds, readAt - flushedTo);
     const waitSeconds = Math.min(this.source.config.flush_wait / 1000, this.flushLagSeconds + 1);
     this.book.settle(this.runtime.once ? Math.ceil(readAt * 1e6) : (readAt - waitSeconds) * 1e6);

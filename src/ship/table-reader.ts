@@ -18,7 +18,7 @@ import {
 } from '../tail/types.js';
 import { RECORDS_PER_REQUEST } from './courier.js';
 
-/** About 500 queries. Their rows and records, five times this in memory, are then gone before V8 has to move them twice. */
+/** About 500 queries. Their rows, twice this in memory, are then mostly gone before V8 has to move them twice. */
 const MAX_SLICE_BYTES = 300_000;
 const SECOND = 'toUnixTimestamp(event_time)';
 
