@@ -16,7 +16,7 @@ async function step<Result>(name: string, work: Promise<Result>): Promise<Result
 if (values.quick) console.log(comparison(await sideBySide(100_000, 1)));
 else {
   const results: Results = {
-    sideBySide: await step('ceiling, baseline and chtail', sideBySide(300_000, 3)),
+    sideBySide: await step('ceiling, baseline and chtail', sideBySide(300_000, 7)),
     small: await step('300,000 rows, then 1,000 a second', drainThenFollow(300_000)),
     large: await step('3,000,000 rows, then 10,000 a second', drainThenFollow(3_000_000)),
     down: await step('a backend that is down', backendDown(300_000)),

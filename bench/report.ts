@@ -18,6 +18,7 @@ const n = (value: number, digits = 0) =>
   value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits });
 const percent = (cores: number) => `${n(100 * cores, cores < 0.1 ? 2 : 0)}%`;
 const mb = (value: number) => `${n(value)} MB`;
+const span = (values: number[], digits = 0) => `${n(Math.min(...values), digits)} to ${n(Math.max(...values), digits)}`;
 const table = (header: string[], rows: string[][]) =>
   [header, header.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
 
@@ -52,7 +53,7 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
     ],
     [
       'No more memory for ten times the rows',
-      `${n(large.drain.peakMb / small.drain.peakMb, 2)} times`,
+      `${n(large.drain.peakMb / small.drain.peakMb, 3)} times`,
       large.drain.peakMb <= small.drain.peakMb,
     ],
     ['Time grows linearly', `${n(growth, 1)} times as long for ten times the rows`, growth <= 11],
@@ -104,8 +105,8 @@ function limits({
   row. The server takes ${n(perRow(chtail.serverCpu))} of those, for the rows, the counts and the metrics, and gzip at least ${n(encoders.gzip)}. That leaves ${n(left)} µs where the
   agent needs ${n(perRow(chtail.agentCpu) - encoders.gzip)}, spread over encoding, garbage collection, parsing, masking, requests and start-up. In \`node --cpu-prof\`
   none of them is a fifth of the whole.
-- **The peak of memory** depends on when V8 collects, so a longer run tends to meet a higher one: four drains of ${n(rows)} rows
-  peaked at ${[...chtailPeaks, small.drain.peakMb].map((peak) => n(peak)).join(', ')} MB. The drain of ${n(large.rows)} averaged ${mb(large.drain.earlyMb)} in its second fifth and ${mb(large.drain.lateMb)} in its last.
+- **The peak of memory** depends on when V8 collects, so a longer run tends to meet a higher one: ${chtailPeaks.length + 1} drains of ${n(rows)} rows
+  peaked at ${span([...chtailPeaks, small.drain.peakMb])} MB. The drain of ${n(large.rows)} averaged ${mb(large.drain.earlyMb)} in its second fifth and ${mb(large.drain.lateMb)} in its last.
 - **A quiet server** that logs chtail's queries is never quite quiet: it writes and merges parts of query_log and part_log for
   them, and after each flush chtail has to look whether the new rows are only its own. The queries themselves take
   ${percent(quiet.servers[0].queryCores)} of a core, by query_log. A reader that did no more than \`SELECT 1\` at each poll would cost ${percent(quiet.leastCores)} in all.
@@ -130,8 +131,8 @@ Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 
 ## Draining a backlog
 
-${n(sideBySide.rows)} rows, the median of ${sideBySide.rounds} runs of each whole process. chtail's runs took
-${sideBySide.chtailSeconds.map((seconds) => n(seconds, 1)).join(', ')} s, and the machine's host took ${percent(sideBySide.stolen)} of the cores' time.
+${n(sideBySide.rows)} rows, the median of ${sideBySide.rounds} runs of each whole process. chtail's runs took ${span(sideBySide.chtailSeconds, 1)} s, the
+baseline's ${span(sideBySide.baselineSeconds, 1)} s, and the machine's host took ${percent(sideBySide.stolen)} of the cores' time.
 
 ${comparison(sideBySide)}
 

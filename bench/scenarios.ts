@@ -69,6 +69,7 @@ export function sideBySide(rows: number, rounds: number) {
       baseline: medians(runs.baseline),
       chtail: medians(runs.chtail),
       chtailPeaks: runs.chtail.map(({ peakMb }) => peakMb),
+      baselineSeconds: runs.baseline.map(({ seconds }) => seconds),
       chtailSeconds: runs.chtail.map(({ seconds }) => seconds),
     };
   });
