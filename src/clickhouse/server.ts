@@ -47,6 +47,8 @@ export class Server {
         (error) => (failure = error),
       );
     }
+    // A search that a shutdown has cut short says nothing about the nodes that it did not reach.
+    if (this.connection.closed) throw new SourceError('stopped');
     if (nodes.length === 0) throw failure ?? new SourceError('no node answered.');
     this.live = nodes.sort((a, b) => a.id.localeCompare(b.id));
     return this.live;

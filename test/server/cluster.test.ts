@@ -1,6 +1,9 @@
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { expect, test } from 'vitest';
+import { parseConfig } from '../../src/config/load.js';
+import { Source } from '../../src/ship/source.js';
+import { sourceOf } from '../support/agent.js';
 import { loggedIds, startLoad } from '../support/load.js';
 import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
 import { balancer } from '../support/proxy.js';
@@ -35,6 +38,16 @@ test.each([
   for (const records of [receiver.spans, receiver.points])
     expect(new Set(records.map(({ resource }) => resource['service.instance.id'])).size).toBe(2);
   expect(await agent.json('verify')).toMatchObject({ code: 0, missing: 0, errors: [] });
+});
+
+test('a shutdown in the middle of a search for nodes does not pass for the loss of one', async () => {
+  const url = await balancer(servers.map(({ options }) => options.httpPort));
+  const source = new Source(parseConfig({ sources: [sourceOf(url)] }).sources[0], []);
+  expect(await source.discover()).toHaveLength(2);
+  const { connection } = source.server;
+  const ask = connection.allFromNodes.bind(connection);
+  connection.allFromNodes = (...args) => ask(...args).finally(() => source.close());
+  await expect(source.discover()).rejects.toThrow('stopped');
 });
 
 test('replicas with other columns and other renamed tables are read from either side', async () => {
