@@ -75,12 +75,13 @@ function maskProse(
   { query, names, vouched, secret }: Vocabulary,
   rules: { strict: boolean; numbers: boolean },
 ): string {
+  if (text === '') return text;
   const masked = text
     .replace(URL_PARTS, '$1$2/?')
     .replace(TOKEN, (token: string, server?: string, quoted?: string, _tag?: string, backticked?: string, at = 0) => {
       if (server) return secret.has(/\w+/.exec(token)![0]) && token.startsWith('(') ? '?' : token;
-      const words = token.match(WORDS) ?? [];
-      const named = backticked !== undefined || BEFORE_A_NAME.test(text.slice(Math.max(0, at - 12), at));
+      const words = quoted || backticked ? (token.match(WORDS) ?? []) : token.split('.');
+      const named = () => backticked !== undefined || BEFORE_A_NAME.test(text.slice(Math.max(0, at - 12), at));
       // Older servers put a name in single quotes.
       if (quoted)
         return /^'[\w.]+'$/.test(token) && !query.includes(token) && words.every((word) => names.has(word))
@@ -90,7 +91,7 @@ function maskProse(
       const stays = (word: string) =>
         vouched.has(word) ||
         (!secret.has(word) &&
-          (!rules.strict || named || MESSAGE_WORDS.has(word.toLowerCase()) || TYPE_NAME.test(word)));
+          (!rules.strict || MESSAGE_WORDS.has(word.toLowerCase()) || TYPE_NAME.test(word) || named()));
       // A short common word in running text stays even if a literal also holds it, or `'it is'` would riddle the message.
       const filler =
         token.length < 4 && MESSAGE_WORDS.has(token) && text[at - 1] === ' ' && text[at + token.length] === ' ';

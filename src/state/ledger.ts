@@ -64,8 +64,10 @@ export class StoredLedger implements Ledger {
 
   deliveredElsewhere(rows: readonly Stamped[]): Set<number> {
     const found = new Set<number>();
+    const others = this.otherNodes();
+    if (others.length === 0) return found;
     const [from, to] = extentOf(rows, ({ second }) => second);
-    const blobs = this.otherNodes().flatMap((stream) => this.blobs(stream, { from, to }));
+    const blobs = others.flatMap((stream) => this.blobs(stream, { from, to }));
     const wanted = new Set(blobs.length > 0 ? rows.map(idOf) : []);
     for (const blob of blobs) forEachId(blob, (id) => wanted.has(id) && found.add(id));
     return found;

@@ -9,7 +9,7 @@ import type { Attributes } from '../signals/records.js';
 import { ERROR, INFO, WARN } from '../signals/severity.js';
 import { hasFailed, isDropped, isSlow } from './query-filter.js';
 import { identityColumns, isShard, place, wasParsed } from './query-identity.js';
-import { operationOf, summaryOf, userTables } from './query-name.js';
+import { nameOf } from './query-name.js';
 import { profileEvent, usageAttributes, usageColumns } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings, type TableRead } from './table.js';
 import { exceptionText, queryText } from './text-policy.js';
@@ -107,9 +107,7 @@ export const queryLog: LogTable<QueryRow> = {
     const parsed = wasParsed(row);
     const sql = queryText(row.text, parsed, config);
     const exception = row.exception ? exceptionText(row.exception, { query: row.text, parsed }, config) : undefined;
-    const operation = operationOf(row.kind);
-    const tables = userTables(row.tables, row.tableCount);
-    const summary = summaryOf(operation, tables);
+    const { operation, summary, table } = nameOf(row.kind, row.tables, row.tableCount);
     const endUs = timeOf(row);
     const spanId = row.copy === 0 ? row.spanId : spanIdFrom(row.spanId, row.copy);
 
@@ -143,7 +141,7 @@ export const queryLog: LogTable<QueryRow> = {
       'db.system.name': 'clickhouse',
       'db.namespace': row.database || undefined,
       'db.operation.name': operation,
-      'db.collection.name': tables.length === 1 ? tables[0] : undefined,
+      'db.collection.name': table,
       'db.query.text': sql,
       'db.query.summary': summary,
       'db.response.status_code': failed ? String(row.code) : undefined,

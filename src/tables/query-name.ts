@@ -1,4 +1,5 @@
 const MAX_SUMMARY_LENGTH = 255;
+const MAX_REMEMBERED = 256;
 
 const operations = new Map<string, string>();
 
@@ -9,13 +10,23 @@ export function operationOf(kind: string): string | undefined {
   return operations.get(kind);
 }
 
-/** The `count` tables in a joined list, less table functions, and less system.one, which stands for "no table". */
-export function userTables(joined: string, count: number): string[] {
+export interface QueryName {
+  operation: string | undefined;
+  summary: string | undefined;
+  /** If it used just one. */
+  table: string | undefined;
+}
+
+/** By the joined tables and then the kind. Most queries repeat a few of these. */
+const names = new Map<string, Map<string, QueryName>>();
+
+/** Less table functions, and less system.one, which stands for "no table". */
+function userTables(joined: string, count: number): string[] {
   const tables = count === 0 ? [] : count === 1 ? [joined] : joined.split(', ');
   return tables.filter((table) => table !== 'system.one' && !table.startsWith('_table_function.'));
 }
 
-export function summaryOf(operation: string | undefined, tables: readonly string[]): string | undefined {
+function summaryOf(operation: string | undefined, tables: readonly string[]): string | undefined {
   let summary = operation;
   for (const table of tables) {
     const longer = summary ? `${summary} ${table}` : table;
@@ -23,4 +34,21 @@ export function summaryOf(operation: string | undefined, tables: readonly string
     summary = longer;
   }
   return summary;
+}
+
+function workOutName(kind: string, tables: readonly string[]): QueryName {
+  const operation = operationOf(kind);
+  return { operation, summary: summaryOf(operation, tables), table: tables.length === 1 ? tables[0] : undefined };
+}
+
+/** For a query of this kind that used the `count` tables in a joined list. */
+export function nameOf(kind: string, joined: string, count: number): QueryName {
+  // A comma in a table's own name makes a list that reads like another.
+  if (count === 1 && joined.includes(', ')) return workOutName(kind, userTables(joined, count));
+  let name = names.get(joined)?.get(kind);
+  if (name) return name;
+  name = workOutName(kind, userTables(joined, count));
+  if (names.size >= MAX_REMEMBERED) names.clear();
+  names.set(joined, (names.get(joined) ?? new Map<string, QueryName>()).set(kind, name));
+  return name;
 }

@@ -7,7 +7,7 @@ import { INFO } from '../signals/severity.js';
 import type { Range } from '../tail/types.js';
 import { INTERNAL_USER } from './query-filter.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
-import { operationOf, summaryOf, userTables } from './query-name.js';
+import { nameOf, operationOf } from './query-name.js';
 import { cpuSql, profileEvent } from './resource-usage.js';
 import type { HasColumn, Settings } from './table.js';
 import { queryText } from './text-policy.js';
@@ -64,8 +64,7 @@ export function shapeText(shape: Shape, config: SourceConfig): string {
   return queryText(shape.text, shape.unparsed === 0, config) || (summaryOfShape(shape) ?? '');
 }
 
-const summaryOfShape = ({ kind, tables }: Shape) =>
-  summaryOf(operationOf(kind), userTables(tables, tables ? Infinity : 0));
+const summaryOfShape = ({ kind, tables }: Shape) => nameOf(kind, tables, tables ? Infinity : 0).summary;
 
 export function topQueryLog(shape: Shape, rank: number, node: string, config: SourceConfig): Log {
   return {

@@ -11,9 +11,9 @@ const hex = (bytes: number) =>
   fc.uint8Array({ minLength: bytes, maxLength: bytes }).map((id) => Buffer.from(id).toString('hex'));
 const optional = <T>(arbitrary: fc.Arbitrary<T>) => fc.option(arbitrary, { nil: undefined });
 
-// Lengths on both sides of each point where a length prefix grows.
+// Lengths on both sides of each point where a length prefix grows or the writer takes another path.
 const padded = fc
-  .tuple(fc.constantFrom('x', 'é', '😀'), fc.constantFrom(100, 110, 120, 16_375), fc.nat(12))
+  .tuple(fc.constantFrom('x', 'é', '€', '😀'), fc.constantFrom(14, 30, 50, 100, 110, 120, 16_375), fc.nat(12))
   .map(([unit, base, more]) => unit.repeat(base + more));
 const text = fc.oneof({ weight: 5, arbitrary: fc.string({ unit: 'grapheme' }) }, { weight: 1, arbitrary: padded });
 const number = fc.oneof(
@@ -80,18 +80,28 @@ test.each([
 });
 
 test('logs that share attribute groups with the spans before them decode equal too', () => {
-  const row = fc.record({ span, log, gives: fc.constantFrom('both', 'both', 'span', 'log') });
+  const row = fc.record({
+    span,
+    log,
+    third: group('c.'),
+    own: group('d.'),
+    // Which of the span's three groups the log has, and where its own comes.
+    picks: fc.oneof(fc.constant([3, 0, 1, 2]), fc.shuffledSubarray([0, 1, 2, 3])),
+    gives: fc.constantFrom('both', 'both', 'span', 'log'),
+  });
   const order = fc.array(fc.constantFrom('traces', 'logs'), { maxLength: 2 });
   fc.assert(
     fc.property(group('r.'), fc.array(row, { minLength: 1, maxLength: 4 }), order, (resource, rows, before) => {
-      const spans = rows.filter(({ gives }) => gives !== 'log').map((each) => each.span);
+      const spans = rows
+        .filter(({ gives }) => gives !== 'log')
+        .map((each) => ({ ...each.span, attributes: [...each.span.attributes, each.third] }));
       const logs = rows
         .filter(({ gives }) => gives !== 'span')
         .map((each) => ({
           ...each.log,
           spanId: each.span.spanId,
           traceId: each.span.traceId,
-          attributes: [each.log.attributes[0], each.span.attributes[1]],
+          attributes: each.picks.map((pick) => [...each.span.attributes, each.third, each.own][pick]),
         }));
       for (const signal of [...before, 'traces', 'logs'] as const) {
         const batch: any = { signal, resource, records: signal === 'traces' ? spans : logs };

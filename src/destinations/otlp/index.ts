@@ -1,4 +1,5 @@
 import type { DestinationConfigOf } from '../../config/schema.js';
+import type { Batch } from '../../signals/records.js';
 import type { Destination } from '../destination.js';
 import { encode } from './encode.js';
 import { createHttpSender } from './http.js';
@@ -38,7 +39,10 @@ export async function createOtlpDestination(
     signals: config.signals,
     temporality: config.temporality,
     // Not async, so that nothing holds the records while the request is in flight.
-    send: (batch) => sendEncoded(encode(batch, encoding), { signal: batch.signal, records: batch.records.length }),
+    send: (batch) => {
+      const made = { ...batch, records: batch.records } as Batch;
+      return sendEncoded(encode(made, encoding), { signal: made.signal, records: made.records.length });
+    },
     close: async () => sender.close(),
   };
 }

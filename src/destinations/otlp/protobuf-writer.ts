@@ -20,6 +20,8 @@ const HEADROOM = 256;
 const MAX_CACHED_KEYS = 4096;
 /** A key and a text of this size together, or such a key and a 31-bit integer, leave every length under 128. */
 const MAX_SHORT_BYTES = 119;
+/** From here on a call into Node is quicker than a loop. */
+const MIN_NATIVE_CHARACTERS = 20;
 
 // One buffer serves every request: encoding is synchronous, and the result is copied out.
 let buffer = Buffer.allocUnsafeSlow(1 << 16);
@@ -64,11 +66,23 @@ function end(start: number, lengthBytes = 1): void {
   at += length;
 }
 
+/** Writes UTF-8 from `to` on, and returns where it ends. */
+function utf8(text: string, to: number): number {
+  const bytes = buffer;
+  const size = text.length;
+  if (size < MIN_NATIVE_CHARACTERS) {
+    let seen = 0;
+    for (let i = 0; i < size; i++) seen |= bytes[to + i] = text.charCodeAt(i);
+    if (seen < 0x80) return to + size;
+  }
+  return to + bytes.write(text, to);
+}
+
 function string(field: number, text: string): void {
   reserve(3 * text.length);
   const lengthBytes = text.length < 128 ? 1 : 2;
   const start = begin(field, lengthBytes);
-  at += buffer.write(text, at);
+  at = utf8(text, at);
   end(start, lengthBytes);
 }
 
@@ -155,7 +169,7 @@ function encodedKey(key: string): EncodedKey {
 }
 
 /**
- * The common case, a small integer or short ASCII text, in which every length is one byte. It keeps its place in local
+ * The common case, a small integer or a short text, in which every length is one byte. It keeps its place in local
  * variables, which V8 holds in registers. Returns false, having moved nothing, for any other value.
  */
 function shortAttribute(field: number, { words, length }: EncodedKey, value: AttributeValue): boolean {
@@ -167,12 +181,11 @@ function shortAttribute(field: number, { words, length }: EncodedKey, value: Att
   // First, because the padding spills into the value's place.
   for (let i = 0; i < words.length; i++) out.setFloat64(start + 2 + 8 * i, words[i]!, true);
   if (typeof value === 'string') {
-    const size = value.length;
+    if (length + value.length > MAX_SHORT_BYTES) return false;
+    to = utf8(value, to + 1);
+    const size = to - valueAt - 4;
     if (length + size > MAX_SHORT_BYTES) return false;
-    bytes[to++] = size;
-    let seen = 0;
-    for (let i = 0; i < size; i++) seen |= bytes[to++] = value.charCodeAt(i);
-    if (seen > 0x7f) return false;
+    bytes[valueAt + 3] = size;
   } else if (typeof value === 'number' && (value & 0x7fffffff) === value && length <= MAX_SHORT_BYTES) {
     let rest = value | 0;
     for (; rest > 0x7f; rest >>>= 7) bytes[to++] = rest | 0x80;
@@ -201,7 +214,7 @@ function attributes(field: number, group: Attributes): void {
   for (const key in group) {
     const value = group[key];
     if (value === undefined) continue;
-    reserve(128);
+    reserve(3 * MAX_SHORT_BYTES);
     encoded = encoded.next?.key === key ? encoded.next : (encoded.next = encodedKey(key));
     if (!shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
   }
@@ -231,19 +244,25 @@ let writtenSpans: readonly Span[] = [];
 let bounds: number[] = [];
 let spansEnd = 0;
 
-/** Returns a function that writes the attributes of each log in turn. */
-function logAttributes(): (log: Log) => void {
-  let span = 0;
-  let firstBound = 0;
-  return (log) => {
-    while (span < writtenSpans.length && writtenSpans[span]!.spanId !== log.spanId)
-      firstBound += writtenSpans[span++]!.attributes.length + 1;
-    for (const group of log.attributes) {
-      const shared = writtenSpans[span]?.attributes.indexOf(group) ?? -1;
-      if (shared < 0) attributes(6, group);
-      else copyAttributes(6, bounds[firstBound + shared]!, bounds[firstBound + shared + 1]!);
+/** The span that is sought next, and its first bound. Logs come in the order of their spans. */
+let nextSpan = 0;
+let nextBound = 0;
+
+function logAttributes(log: Log): void {
+  while (nextSpan < writtenSpans.length && writtenSpans[nextSpan]!.spanId !== log.spanId)
+    nextBound += writtenSpans[nextSpan++]!.attributes.length + 1;
+  const groups = log.attributes;
+  const written = nextSpan < writtenSpans.length ? writtenSpans[nextSpan]!.attributes : [];
+  for (let i = 0; i < groups.length;) {
+    const first = written.indexOf(groups[i]!);
+    if (first < 0) {
+      attributes(6, groups[i++]!);
+      continue;
     }
-  };
+    let after = first;
+    for (; i < groups.length && after < written.length && written[after] === groups[i]; i++) after++;
+    copyAttributes(6, bounds[nextBound + first]!, bounds[nextBound + after]!);
+  }
 }
 
 /** `end`, for a field that holds the bounds from `firstBound` on. */
@@ -284,12 +303,12 @@ function writeSpan(span: Span): void {
   flags(16, SAMPLED | REMOTENESS_KNOWN | (span.parentSpanId && span.remoteParent ? REMOTE : 0));
 }
 
-function writeLog(log: Log, writeAttributes: (log: Log) => void): void {
+function writeLog(log: Log): void {
   time(1, log.timeUs);
   integer(2, log.severity.number);
   string(3, log.severity.text);
   anyValue(5, log.body);
-  writeAttributes(log);
+  logAttributes(log);
   if (log.traceId) {
     flags(8, SAMPLED);
     id(9, log.traceId);
@@ -297,6 +316,28 @@ function writeLog(log: Log, writeAttributes: (log: Log) => void): void {
   }
   time(11, log.timeUs);
   string(12, log.eventName);
+}
+
+function writeSpans(spans: readonly Span[]): void {
+  for (const span of spans) {
+    reserve(0);
+    const start = begin(2, 2);
+    const firstBound = bounds.length;
+    writeSpan(span);
+    endSpans(start, 2, firstBound);
+  }
+  writtenSpans = spans;
+}
+
+function writeLogs(logs: readonly Log[]): void {
+  nextSpan = nextBound = 0;
+  for (const log of logs) {
+    reserve(0);
+    const start = begin(2, 2);
+    writeLog(log);
+    end(start, 2);
+  }
+  writtenSpans = [];
 }
 
 export function writeProtobuf(batch: Exclude<Batch, { signal: 'metrics' }>): Buffer {
@@ -312,17 +353,10 @@ export function writeProtobuf(batch: Exclude<Batch, { signal: 'metrics' }>): Buf
   string(1, SCOPE_NAME);
   string(2, VERSION);
   end(scope);
-  const writeAttributes = logAttributes();
-  for (const record of batch.records) {
-    reserve(0);
-    const start = begin(2, 2);
-    const firstBound = bounds.length;
-    if (batch.signal === 'traces') writeSpan(record as Span);
-    else writeLog(record as Log, writeAttributes);
-    endSpans(start, 2, firstBound);
-  }
+  if (batch.signal === 'traces') writeSpans(batch.records);
+  else writeLogs(batch.records);
   endSpans(scopeRecords, 3, 0);
   endSpans(resourceRecords, 3, 0);
-  [writtenSpans, spansEnd] = batch.signal === 'traces' ? [batch.records, at] : [[], 0];
+  spansEnd = batch.signal === 'traces' ? at : 0;
   return Buffer.from(buffer.subarray(first, at));
 }
