@@ -28,11 +28,11 @@ export function compareEncoders(server: ClickHouse) {
       .slices({ from: now - 3600, to: now })
       [Symbol.asyncIterator]()
       .next();
-    const records = (await source.recordMaker(source.nodes[0], queryLog, rows, false))();
+    const records = await source.recordsOf(source.nodes[0], queryLog, rows);
     const resource = source.resourceOf(source.nodes[0]);
     const batches = [
-      { signal: 'traces' as const, resource, records: records.flatMap((each) => each?.span ?? []) },
-      { signal: 'logs' as const, resource, records: records.flatMap((each) => each?.log ?? []) },
+      { signal: 'traces' as const, resource, records: records.flatMap((each) => each.span ?? []) },
+      { signal: 'logs' as const, resource, records: records.flatMap((each) => each.log ?? []) },
     ];
     const time = (encode: (batch: (typeof batches)[number]) => unknown) => {
       const tries = Array.from({ length: 100 }, () => {

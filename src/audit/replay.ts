@@ -70,8 +70,7 @@ async function replayRange(
     rows.forEach(numberCopy);
     read += rows.length;
     const inPeriod = rows.map((row) => timeOf(row) >= period.fromUs && timeOf(row) < period.untilUs);
-    const makeRecords = await source.recordMaker(node, table, rows, false);
-    const records = makeRecords().map((each, i) => (inPeriod[i] ? each! : {}));
+    const records = (await source.recordsOf(node, table, rows)).map((each, i) => (inPeriod[i] ? each : {}));
     const all = await Promise.all(
       dispatchers.map((dispatcher) => dispatcher.sendLoose(source.resourceOf(node), records)),
     );

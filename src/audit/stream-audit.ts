@@ -95,8 +95,8 @@ export class StreamAudit {
       read += slice.length;
       const copied = stream.ledger.deliveredElsewhere(slice);
       const rows = slice.filter((row) => !known.has(idOf(row)));
-      const makeRecords = await source.recordMaker(node, this.table, rows, false);
-      const records = makeRecords().map((each, i) => (copied.has(idOf(rows[i]!)) ? {} : each));
+      const all = await source.recordsOf(node, this.table, rows);
+      const records = all.map((each, i) => (copied.has(idOf(rows[i]!)) ? {} : each));
       const { fates } = await dispatcher.send(source.resourceOf(node), () => records, { stream, rows });
       if (fates.includes('deferred')) throw dispatcher.doubt!;
       rows.forEach((row, i) => entries.push(entryOf(row, fates[i] as Entry['fate'])));
@@ -132,9 +132,9 @@ export class StreamAudit {
     let count = 0;
     for await (const rows of this.reader.slices(range)) {
       rows.forEach(numberCopy);
-      const records = (await this.source.recordMaker(this.node, this.table, rows, false))();
+      const records = await this.source.recordsOf(this.node, this.table, rows);
       count += records.filter(
-        (each) => !(each?.span && signals.includes('traces')) && !(each?.log && signals.includes('logs')),
+        (each) => !(each.span && signals.includes('traces')) && !(each.log && signals.includes('logs')),
       ).length;
     }
     return count;

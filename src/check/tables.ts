@@ -62,8 +62,7 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
     const reader = new TableReader(source.server, node, table, source.settingsOf(node));
     const now = Math.floor(node.now());
     const second = (await reader.count(now - 600, undefined, 601)).findLast(({ rows }) => rows > 0)?.second ?? now;
-    for await (const rows of reader.slices({ from: second, to: second }))
-      (await source.recordMaker(node, table, rows, false))();
+    for await (const rows of reader.slices({ from: second, to: second })) await source.recordsOf(node, table, rows);
   } catch (error) {
     return [{ level: 'fail', text: `system.${name} cannot be read: ${messageOf(error)}` }];
   }

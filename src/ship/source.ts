@@ -4,10 +4,11 @@ import type { Server } from '../clickhouse/server.js';
 import type { Config, SourceConfig } from '../config/schema.js';
 import type { Attributes } from '../signals/records.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
-import type { Settings } from '../tables/table.js';
+import type { Records, Settings } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
-import { Contexts, WAIT } from './contexts.js';
+import { Contexts } from './contexts.js';
 import type { MakeRecords } from './parcel.js';
+import { WAIT } from './scene.js';
 
 /** A configured source: how to reach it, and how its rows become records. It keeps no position. */
 export class Source {
@@ -74,6 +75,15 @@ export class Source {
     const contexts = await this.contexts.of(table.name, rows, { node, nodes: this.nodes, settings, patient });
     return () =>
       contexts.map((context, i) => (context === WAIT ? undefined : table.records(rows[i]!, context, settings)));
+  }
+
+  /** For a caller that waits for no context. */
+  async recordsOf(
+    node: Node,
+    table: ShippedTable,
+    rows: readonly (ShippedRow & Stamped)[],
+  ): Promise<readonly Records[]> {
+    return (await this.recordMaker(node, table, rows, false))() as readonly Records[];
   }
 
   close(): void {

@@ -1,11 +1,11 @@
-import http from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { gunzipSync } from 'node:zlib';
 import { expect, onTestFinished, test } from 'vitest';
 import { Collector, PROTOCOLS, type CollectorOptions, type Protocol } from '../support/collector.js';
+import { httpServer } from '../support/proxy.js';
 import { everySignal, logs, range } from '../support/sample-batches.js';
-import { eventually, listen } from '../support/wait.js';
+import { eventually } from '../support/wait.js';
 import { deliver, openDestination } from './destinations.js';
 
 const deployed = (name: string) => fileURLToPath(new URL(`../../deploy/collector/${name}`, import.meta.url));
@@ -14,7 +14,7 @@ const uids = (numbers: number[]) => new Set(numbers.map((n) => `uid-${n}`));
 /** A Collector in front of a stand-in backend, which answers with `backend.status` and starts out unavailable. */
 async function setUp(options: CollectorOptions, protocol: Protocol = 'http/protobuf') {
   const backend = { status: 503, refusals: 0, paths: new Set<string>(), uids: new Set<string>() };
-  const server = http.createServer(async (request, response) => {
+  const url = await httpServer(async (request, response) => {
     const body = await buffer(request).catch(() => undefined);
     if (body && backend.status === 200) {
       backend.paths.add(request.url!);
@@ -26,8 +26,7 @@ async function setUp(options: CollectorOptions, protocol: Protocol = 'http/proto
     } else backend.refusals++;
     response.writeHead(backend.status).end();
   });
-  onTestFinished(() => void server.close().closeAllConnections());
-  const env = { BACKEND_ENDPOINT: `http://127.0.0.1:${await listen(server)}` };
+  const env = { BACKEND_ENDPOINT: url };
   const collector = await Collector.start({ ...options, env });
   onTestFinished(() => collector.stop());
   const destination = await openDestination({ type: 'otlp', protocol, endpoint: collector.endpoint(protocol) });

@@ -160,6 +160,58 @@ test('a row waits for a span log that flushes later, and no longer than flush_wa
   expect(receiver.querySpan('untraced').parentSpanId).toBe('');
 });
 
+test('a backlog finds every caller without a lookup for each request', async () => {
+  const [server] = await ownServers({});
+  await server.sql('SELECT 1', { headers: { traceparent: `00-${'ab'.repeat(16)}-${'0c'.repeat(8)}-01` } });
+  await server.flush();
+  const [ROWS, TRACED] = [15_000, 11_000];
+  const at = `${secondsAgo(900)} + number * 1000`;
+  await plantQueries(server, 'q', { at, rows: ROWS });
+  // More spans than one answer holds. Each ends after its query's row, and the first by most of a minute.
+  await server.quietly(`INSERT INTO system.opentelemetry_span_log
+      (trace_id, span_id, parent_span_id, operation_name, start_time_us, finish_time_us, finish_date, attribute)
+    SELECT toUUID('${'cd'.repeat(16)}'), 2 * number + 1 + handler, if(handler, number + 1, 2 * number + 2),
+      if(handler, 'HTTPHandler', 'query'), ${at} - 5000 - handler, ${at} + if(number = 0, 50000000, 100) AS finish,
+      toDate(intDiv(finish, 1000000)), map('clickhouse.query_id', concat('q', toString(number)))
+    FROM numbers(${TRACED}) ARRAY JOIN [0, 1] AS handler`);
+  // Shards over several minutes, of which only the last has an initial query with a comment.
+  const [SHARDS, shardsUs] = [6000, secondsAgo(600)];
+  const shardAt = `${shardsUs} + number * 40000`;
+  await plantQueries(server, 'shard', {
+    at: shardAt,
+    rows: SHARDS,
+    set: {
+      is_initial_query: 0,
+      initial_query_id: "concat('initial', toString(number))",
+      initial_query_start_time: 'toDateTime(t - toIntervalMillisecond(5))',
+      initial_query_start_time_microseconds: 't - toIntervalMillisecond(5)',
+    },
+  });
+  await plantQueries(server, '', {
+    at: shardsUs + (SHARDS - 1) * 40_000,
+    set: {
+      query_id: `'initial${SHARDS - 1}'`,
+      query: `'SELECT 1 /*traceparent=''00-${'ef'.repeat(16)}-${'0c'.repeat(8)}-01''*/'`,
+    },
+  });
+  const { agent, receiver } = await scene(server.url, { batch_size: 125 }, { signals: ['traces'] });
+  await agent.once();
+
+  const spans = new Map(receiver.spans.map((span) => [span.attributes['clickhouse.query_id'], span]));
+  const each = (rows: number) => Array.from({ length: rows }, (_, i) => i);
+  expect(each(ROWS).map((i) => spans.get(`q${i}`)!.parentSpanId)).toEqual(
+    each(ROWS).map((i) => (i < TRACED ? (i + 1).toString(16).padStart(16, '0') : '')),
+  );
+  expect(each(SHARDS).filter((i) => spans.get(`shard${i}`)!.traceId === 'ef'.repeat(16))).toEqual([SHARDS - 1]);
+  await server.flush();
+  const lookups = (mark: string) =>
+    server
+      .quietly(`SELECT count() FROM system.query_log WHERE type = 2 AND user = 'chtail' AND position(query, '${mark}')`)
+      .then(Number);
+  expect(await lookups('FROM system.opentelemetry_span_log')).toBeLessThan(ROWS / 125 / 4);
+  expect(await lookups('traceparent=')).toBeLessThan(SHARDS / 125 / 2);
+});
+
 test('predicate statistics arrive in their query’s trace, and identical ones in one second all do', async () => {
   const [server] = servers;
   await server.sql("SELECT count() FROM local WHERE n < 9000 AND s = '17'", {
