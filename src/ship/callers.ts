@@ -14,7 +14,7 @@ import {
   type HeaderContexts,
   type Sought,
 } from './header-context.js';
-import { Lookahead, type Period } from './lookahead.js';
+import { isDense, Lookahead, type Period } from './lookahead.js';
 import { IDS_PER_QUERY, isOwn, lookUpQueries, NEAR_SECONDS } from './query-lookup.js';
 import { mayWait, WAIT, type Scene } from './scene.js';
 
@@ -37,10 +37,14 @@ export class Callers {
 
   constructor(private readonly server: Server) {}
 
-  /** The caller of each query, as far as the query's own row does not tell. `ahead` says that more slices follow. */
-  async of(wanted: Wanted[], scene: Scene, ahead: boolean): Promise<(SpanContext | undefined | typeof WAIT)[]> {
+  /** The caller of each query, as far as the query's own row does not tell. */
+  async of(wanted: Wanted[], scene: Scene): Promise<(SpanContext | undefined | typeof WAIT)[]> {
     const sought = wanted.map(({ query: { idHash, startUs }, endUs }) => ({ idHash, startUs, endUs }));
-    const headers = await this.headersOf(sought, extentOf(wanted, ({ atUs }) => atUs)[0], scene, ahead);
+    const [fromUs] = extentOf(wanted, ({ atUs }) => atUs);
+    // From a whole second, because the rows of a large one come unsorted.
+    const period = { fromUs: fromUs - (fromUs % 1e6), toUs: extentOf(wanted, ({ endUs }) => endUs)[1] };
+    const ahead = isDense(wanted.length, period);
+    const headers = await this.headersOf(sought, period, scene, ahead);
     const initiators = await this.commentedInitiators(
       wanted.filter(({ query }) => isShard(query) && !place(query).caller),
       scene,
@@ -58,13 +62,11 @@ export class Callers {
 
   private async headersOf(
     sought: Sought[],
-    fromUs: number,
+    period: Period,
     { node, settings }: Scene,
     ahead: boolean,
   ): Promise<HeaderContexts> {
     if (!hasSpanLog(node) || sought.length === 0) return NO_HEADERS;
-    // From a whole second, because the rows of a large one come unsorted.
-    const period = { fromUs: fromUs - (fromUs % 1e6), toUs: extentOf(sought, ({ endUs }) => endUs)[1] };
     const survey = (wider: Period) => surveyHeaderContexts(this.server, node, wider);
     const surveyed = ahead && (await this.headersAhead.find(node, period, settings.config.flush_wait, survey));
     return surveyed || readHeaderContexts(this.server, node, period, sought);

@@ -9,15 +9,21 @@ import { timeOf, type Context } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
 import { Callers } from './callers.js';
 import { hasSpanLog } from './header-context.js';
-import { FAR_SECONDS, IDS_PER_QUERY, lookUpQueries, NEAR_SECONDS, type Logged } from './query-lookup.js';
+import { isDense } from './lookahead.js';
+import {
+  BESIDE_SECONDS,
+  FAR_SECONDS,
+  IDS_PER_QUERY,
+  lookUpQueries,
+  NEAR_SECONDS,
+  type Logged,
+} from './query-lookup.js';
 import { mayWait, WAIT, type Scene } from './scene.js';
 
 export type Resolved = Context | typeof WAIT;
 
 const NO_CONTEXT: Context = {};
 const QUERY_START = 1;
-/** A slice of this many queries is probably followed by more. */
-const BACKLOG_SLICE_ROWS = 100;
 
 /** Of the queries that have had this id, the one that was running at `atUs`. A finish row is preferred to its start row. */
 function runningAt(candidates: readonly Logged[], atUs: number, slackUs: number): Logged | undefined {
@@ -47,41 +53,20 @@ export class Contexts {
     const callers = await this.callers.of(
       queries.map((query) => ({ query, atUs: timeOf(query), endUs: timeOf(query) })),
       scene,
-      queries.length >= BACKLOG_SLICE_ROWS,
     );
     return callers.map((caller) => (caller === WAIT ? WAIT : caller ? { caller } : NO_CONTEXT));
   }
 
   private async ownersOf(rows: readonly (OwnedRow & Stamped)[], scene: Scene): Promise<Resolved[]> {
     if (!scene.node.tables.has('query_log')) return rows.map(() => NO_CONTEXT);
-    const owners = new Map<Stamped, Logged>();
-    let sought = rows.filter(namesQuery);
-    for (const reach of [NEAR_SECONDS, FAR_SECONDS]) {
-      for (const some of chunksOf(sought, IDS_PER_QUERY)) {
-        const [from, to] = extentOf(some, ({ second }) => second);
-        const logged = await lookUpQueries(
-          this.server,
-          scene.node,
-          scene.settings,
-          some.map(({ idHash }) => idHash),
-          between(from - reach, to + reach),
-        );
-        for (const row of some) {
-          // A row with no microseconds may be from anywhere in its second.
-          const owner = runningAt(logged.get(row.idHash) ?? [], timeOf(row), row.micros === 0 ? 1e6 : 0);
-          if (owner) owners.set(row, owner);
-        }
-      }
-      sought = sought.filter((row) => !owners.has(row) && !mayWait(timeOf(row), scene));
-    }
-
+    const owners = await this.findOwners(rows.filter(namesQuery), scene);
     const found = [...owners];
     const wanted = found.map(([row, query]) => ({
       query,
       atUs: timeOf(row),
       endUs: query.type === QUERY_START ? timeOf(row) + FAR_SECONDS * 1e6 : query.timeUs,
     }));
-    const callers = await this.callers.of(wanted, scene, false);
+    const callers = await this.callers.of(wanted, scene);
     const callerByRow = new Map(found.map(([row], i) => [row, callers[i]] as const));
     return rows.map((row) => {
       const query = owners.get(row);
@@ -94,5 +79,34 @@ export class Contexts {
         owner: { traceId, spanId: query.spanId, text: query.text, parsed: wasParsed(query), own: query.own, dropped },
       };
     });
+  }
+
+  private async findOwners(rows: (OwnedRow & Stamped)[], scene: Scene): Promise<Map<Stamped, Logged>> {
+    const owners = new Map<Stamped, Logged>();
+    const [fromUs, toUs] = extentOf(rows, timeOf);
+    // On a busy server, the minute around each slice is far more of query_log than most of its queries need.
+    const reaches = [...(isDense(rows.length, { fromUs, toUs }) ? [BESIDE_SECONDS] : []), NEAR_SECONDS, FAR_SECONDS];
+    let sought = rows;
+    for (const reach of reaches) {
+      for (const some of chunksOf(sought, IDS_PER_QUERY)) {
+        const [from, to] = extentOf(some, ({ second }) => second);
+        const ids = some.map(({ idHash }) => idHash);
+        const logged = await lookUpQueries(
+          this.server,
+          scene.node,
+          scene.settings,
+          ids,
+          between(from - reach, to + reach),
+        );
+        for (const row of some) {
+          // A row with no microseconds may be from anywhere in its second.
+          const owner = runningAt(logged.get(row.idHash) ?? [], timeOf(row), row.micros === 0 ? 1e6 : 0);
+          // Only the finish row tells whether the query is filtered, and it may be a little further on.
+          if (owner && (reach > BESIDE_SECONDS || owner.type !== QUERY_START)) owners.set(row, owner);
+        }
+      }
+      sought = sought.filter((row) => !owners.has(row) && (reach === BESIDE_SECONDS || !mayWait(timeOf(row), scene)));
+    }
+    return owners;
   }
 }

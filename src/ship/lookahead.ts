@@ -1,6 +1,8 @@
 import type { Node } from '../clickhouse/node.js';
 
 const AHEAD_US = 60e6;
+/** A slice of this many rows is probably followed by more. */
+const MIN_SLICE_ROWS = 100;
 /** What a table has yet to flush may appear at any moment, so an answer about it serves only this long. */
 const UNSETTLED_SERVES_US = 1e6;
 
@@ -21,7 +23,13 @@ interface Asked<Found> extends Period {
   /** From the answer's arrival, or a slow one would be asked again for each slice. */
   staleAtUs: number;
   survey: Promise<Survey<Found>>;
+  /** It did not hold even one slice's share, so the next ones are not tried. */
+  overflowed?: boolean;
 }
+
+/** Whether several more slices like this one are likely within the minute ahead. */
+export const isDense = (rows: number, { fromUs, toUs }: Period): boolean =>
+  rows >= MIN_SLICE_ROWS && toUs - fromUs <= AHEAD_US / 2;
 
 type Clock = Pick<Node, 'now'>;
 
@@ -51,8 +59,8 @@ export class Lookahead<Found> {
       const { found, completeToUs } = await asked.survey.catch((error: unknown) => (forget(), Promise.reject(error)));
       asked.staleAtUs = Math.min(asked.staleAtUs, node.now() * 1e6 + UNSETTLED_SERVES_US);
       if (completeToUs >= needed.toUs) return found;
-      // Asking again from the same time would be cut at the same place.
-      if (asked.fromUs === needed.fromUs) return undefined;
+      asked.overflowed ||= asked.fromUs === needed.fromUs;
+      if (asked.overflowed) return undefined;
       forget();
     }
   }

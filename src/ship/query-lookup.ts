@@ -9,7 +9,8 @@ import type { Settings } from '../tables/table.js';
 
 /** Each answer carries query text, so it is kept small. */
 export const IDS_PER_QUERY = 500;
-/** A query's rows in query_log are sought this close to a row that names it, and failing that this far. */
+/** A query's rows in query_log are sought this close to a row that names it, and failing that further. */
+export const BESIDE_SECONDS = 2;
 export const NEAR_SECONDS = 30;
 export const FAR_SECONDS = 900;
 

@@ -3,7 +3,7 @@ import { context, propagation, trace } from '@opentelemetry/api';
 import { OTLPTraceExporter } from '@opentelemetry/exporter-trace-otlp-http';
 import { NodeSDK } from '@opentelemetry/sdk-node';
 import { beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { plantPredicates, plantQueries, secondsAgo } from '../support/plant.js';
+import { plantParts, plantPredicates, plantQueries, secondsAgo } from '../support/plant.js';
 import type { Receiver } from '../support/receiver.js';
 import { emptyLogs, ownServers, scene, sharedServers } from '../support/scene.js';
 import { eventually } from '../support/wait.js';
@@ -210,6 +210,38 @@ test('a backlog finds every caller without a lookup for each request', async () 
       .then(Number);
   expect(await lookups('FROM system.opentelemetry_span_log')).toBeLessThan(ROWS / 125 / 4);
   expect(await lookups('traceparent=')).toBeLessThan(SHARDS / 125 / 2);
+});
+
+test('each part of a backlog goes by the finish row of its query, however far that is', async () => {
+  const [server] = servers;
+  const ROWS = 300;
+  const at = `${secondsAgo(600)} + number * 10000`;
+  // By turns: short; ending past the first search, and still under min_duration; over it.
+  const durationUs = '[2000, 10000000, 20000000][1 + number % 3]';
+  const start = { query_start_time_microseconds: `fromUnixTimestamp64Micro(toInt64(${at}))` };
+  await plantQueries(server, 'insert', {
+    at,
+    rows: ROWS,
+    set: { ...start, type: "'QueryStart'", query_duration_ms: 0 },
+  });
+  await plantQueries(server, 'insert', {
+    at: `${at} + ${durationUs}`,
+    rows: ROWS,
+    set: { ...start, query_duration_ms: `intDiv(${durationUs}, 1000)` },
+  });
+  await plantParts(server, 'part', {
+    at: `${at} + 1000`,
+    rows: ROWS,
+    set: { event_type: "'NewPart'", query_id: "concat('insert', toString(number))" },
+  });
+  const { agent, receiver } = await scene(server.url, { query_log: { min_duration: '15s', slow_threshold: '0' } });
+  await agent.once();
+
+  const parts = receiver.spans.filter(({ name }) => name === 'new part shop.orders');
+  const kept = Array.from({ length: ROWS / 3 }, (_, i) => `insert${3 * i + 2}`);
+  expect(parts.map(({ parentSpanId }) => parentSpanId).sort()).toEqual(
+    kept.map((id) => receiver.querySpan(id).spanId).sort(),
+  );
 });
 
 test('predicate statistics arrive in their query’s trace, and identical ones in one second all do', async () => {

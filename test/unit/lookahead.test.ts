@@ -42,7 +42,7 @@ test('an answer about rows that may be unflushed serves for a second from its ar
 test('an answer that was cut short serves only as far as it reaches', async () => {
   const { world, find } = setUp({ fits: 5 });
   expect(await Promise.all([find(100, 103), find(103, 106), find(106, 108)])).toEqual([1, 2, 2]);
-  expect([await find(200, 206), await find(200, 206)]).toEqual([undefined, undefined]);
+  expect([await find(200, 206), await find(206, 212)]).toEqual([undefined, undefined]);
   expect(world.questions).toBe(3);
 });
 
