@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { crc32 } from 'node:zlib';
 
 // Every id is a function of the server's rows, so that a resend is the same bytes and two agents agree.
 
@@ -14,7 +15,10 @@ export function spanIdFrom(...parts: (string | number)[]): string {
   return digest(parts).slice(0, 16);
 }
 
-/** Whether a trace is kept at `rate`. All of the id is mixed in, because a caller's ids need not be random. */
+/**
+ * Whether a trace is kept at `rate`. All of the id is mixed in, because a caller's ids need not be random; by a checksum,
+ * which is far quicker than a digest.
+ */
 export function isSampled(traceId: string, rate: number): boolean {
-  return rate >= 1 || Number.parseInt(digest([traceId]).slice(0, 12), 16) < rate * 2 ** 48;
+  return rate >= 1 || crc32(traceId) < rate * 2 ** 32;
 }
