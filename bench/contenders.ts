@@ -46,6 +46,20 @@ function meanOfFifth(values: number[], fifth: number): number {
   return some.reduce((sum, value) => sum + value, 0) / some.length;
 }
 
+/** The CPU time that a server has logged for the agent's queries from the second `from` on, and for its costliest count. */
+export async function loggedCpuSeconds(
+  server: ClickHouse,
+  from: number,
+  seconds = 86_400,
+): Promise<{ all: number; recount: number }> {
+  await server.flush();
+  const [cost] =
+    await server.rows(`SELECT sum(cpu) AS all, maxIf(cpu, position(query, 'r_stamps') > 0) AS recount FROM (
+    SELECT query, ProfileEvents['OSCPUVirtualTimeMicroseconds'] / 1e6 AS cpu FROM system.query_log
+    WHERE user = '${READER.username}' AND event_time >= ${from} AND event_time < ${from + seconds})`);
+  return cost;
+}
+
 /** A whole process, from its start to its exit. */
 export async function measure(server: ClickHouse, args: string[]): Promise<Measured> {
   const [startedAt, serverCpu] = [performance.now(), server.cpuSeconds()];
@@ -75,11 +89,16 @@ export async function measure(server: ClickHouse, args: string[]): Promise<Measu
 }
 
 /** The arguments of `chtail run` with default settings and new state. */
-export function chtail(server: ClickHouse, sink: Sink, sources = 1): string[] {
+export function chtail(server: ClickHouse, sink: Sink, { sources = 1, metrics = true } = {}): string[] {
   const directory = mkdtempSync(join(server.directory, 'agent-'));
   const config = {
     state_dir: directory,
-    sources: Array.from({ length: sources }, (_, i) => ({ name: `bench-${i}`, url: server.url, ...READER })),
+    sources: Array.from({ length: sources }, (_, i) => ({
+      name: `bench-${i}`,
+      url: server.url,
+      ...READER,
+      metrics: { enabled: metrics },
+    })),
     destinations: [otlpTo(sink.url)],
   };
   writeFileSync(join(directory, 'chtail.yaml'), JSON.stringify(config));

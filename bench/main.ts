@@ -23,7 +23,12 @@ else {
     many: await step('50 sources', manySources(50, 10_000)),
     quiet: await step(
       'quiet servers',
-      quiet([true, false].flatMap((logged) => [1_000_000, 10_000_000].map((olderRows) => ({ olderRows, logged })))),
+      quiet([
+        ...[true, false].flatMap((logged) =>
+          [1_000_000, 10_000_000].map((olderRows) => ({ olderRows, logged, metrics: true })),
+        ),
+        { olderRows: 1_000_000, logged: true, metrics: false },
+      ]),
     ),
   };
   writeFileSync('docs/performance.md', page(results));

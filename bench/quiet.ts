@@ -1,6 +1,6 @@
 import { ClickHouse, processCpuSeconds, READER } from '../test/support/clickhouse.js';
 import { sleep } from '../test/support/wait.js';
-import { chtail, memoryMb, startNode } from './contenders.js';
+import { chtail, loggedCpuSeconds, memoryMb, startNode } from './contenders.js';
 import { addOlderRows, settle, SMALL_MERGES } from './rows.js';
 import { FLUSH_MS } from './scenarios.js';
 import { Sink } from './sink.js';
@@ -12,17 +12,10 @@ export interface QuietServer {
   olderRows: number;
   /** Whether the server logs the agent's own queries. */
   logged: boolean;
+  metrics: boolean;
 }
 
 const UNLOGGED = { [READER.username]: { password: READER.password, settings: { readonly: 1, log_queries: 0 } } };
-
-/** The CPU time that a server has logged for the agent's queries in a watch. */
-async function queryCpuSeconds(server: ClickHouse, from: number): Promise<number> {
-  await server.flush();
-  const sum = await server.quietly(`SELECT sum(ProfileEvents['OSCPUVirtualTimeMicroseconds']) FROM system.query_log
-    WHERE user = '${READER.username}' AND event_time >= ${from} AND event_time < ${from + WATCH_SECONDS}`);
-  return Number(sum) / 1e6;
-}
 
 /**
  * Quiet servers, each beside an agent. Of two more, one is asked `SELECT 1` at each poll, which is the least that any
@@ -44,7 +37,7 @@ export async function quiet(cases: QuietServer[]) {
       await addOlderRows(server, all[i].olderRows);
     }
     await Promise.all(servers.map(settle));
-    const agents = cases.map((_, i) => startNode(...chtail(servers[i], sink)));
+    const agents = cases.map(({ metrics }, i) => startNode(...chtail(servers[i], sink, { metrics })));
     asking = setInterval(() => barelyAsked.sql('SELECT 1'), POLL_MS);
     await sleep(20_000);
     const pids = [...servers.map(({ pid }) => pid), ...agents.map(({ child }) => child.pid!)];
@@ -57,7 +50,8 @@ export async function quiet(cases: QuietServer[]) {
       serverCores: added(servers[i]),
       agentCores: cores.get(agents[i].child.pid!)!,
       agentMb: memoryMb(agents[i], 'VmRSS'),
-      queryCores: (await agents[i].stop().then(() => queryCpuSeconds(servers[i], from))) / WATCH_SECONDS,
+      queryCores:
+        (await agents[i].stop().then(() => loggedCpuSeconds(servers[i], from, WATCH_SECONDS))).all / WATCH_SECONDS,
     }));
     return { servers: await Promise.all(results), leastCores: added(barelyAsked) };
   } finally {

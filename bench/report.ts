@@ -22,7 +22,15 @@ const span = (values: number[], digits = 0) => `${n(Math.min(...values), digits)
 const table = (header: string[], rows: string[][]) =>
   [header, header.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
 
-export function comparison({ rows, encoding, ceiling, baseline, chtail }: Results['sideBySide']): string {
+export function comparison({
+  rows,
+  encoding,
+  ceiling,
+  baseline,
+  chtail,
+  withoutMetrics,
+  traced,
+}: Results['sideBySide']): string {
   const line = (name: string, { seconds, agentCpu, peakMb, serverCpu }: Measured) => [
     name,
     n(Math.round(rows / seconds / 100) * 100),
@@ -32,7 +40,13 @@ export function comparison({ rows, encoding, ceiling, baseline, chtail }: Result
   ];
   return table(
     ['', 'Rows a second', 'Agent CPU a row', 'Peak memory', 'Server CPU a row'],
-    [line('Ceiling', ceiling), line(`Baseline (${encoding})`, baseline), line('chtail', chtail)],
+    [
+      line('Ceiling', ceiling),
+      line(`Baseline (${encoding})`, baseline),
+      line('chtail', chtail),
+      line('chtail without metrics', withoutMetrics),
+      line('chtail, traced queries', traced),
+    ],
   );
 }
 
@@ -64,7 +78,7 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
       most('agentMb') < 100 && most('agentCores') < 0.01,
     ],
     ...[true, false].map((logged): [string, string, boolean] => {
-      const servers = quiet.servers.filter((each) => each.logged === logged);
+      const servers = quiet.servers.filter((each) => each.logged === logged && each.metrics);
       return [
         `A quiet server under 1% of a core, ${logged ? "logging chtail's queries" : "with `log_queries = 0` for chtail's user"}`,
         servers
@@ -91,7 +105,7 @@ function targets({ sideBySide: { ceiling, baseline, chtail }, small, large, down
 }
 
 function limits({
-  sideBySide: { rows, ceiling, chtail, chtailPeaks, encoders },
+  sideBySide: { rows, ceiling, baseline, chtail, withoutMetrics, chtailPeaks, encoders },
   small,
   large,
   quiet,
@@ -105,6 +119,8 @@ function limits({
   row. The server takes ${n(perRow(chtail.serverCpu))} of those, for the rows, the counts and the metrics, and gzip at least ${n(encoders.gzip)}. That leaves ${n(left)} µs where the
   agent needs ${n(perRow(chtail.agentCpu) - encoders.gzip)}, spread over encoding, garbage collection, parsing, masking, requests and start-up. In \`node --cpu-prof\`
   none of them is a fifth of the whole.
+- **The metrics** read query_log twice more, for the sums and for the top queries, and the baseline has neither. Without
+  them the drain is ${n(baseline.seconds / withoutMetrics.seconds, 1)} times the baseline and ${percent(ceiling.seconds / withoutMetrics.seconds)} of the ceiling, and a quiet server that logs chtail's queries spends ${percent(quiet.servers.find(({ metrics }) => !metrics)!.serverCores)} of a core.
 - **The peak of memory** depends on when V8 collects, so a longer run tends to meet a higher one: ${chtailPeaks.length + 1} drains of ${n(rows)} rows
   peaked at ${span([...chtailPeaks, small.drain.peakMb])} MB. The drain of ${n(large.rows)} averaged ${mb(large.drain.earlyMb)} in its second fifth and ${mb(large.drain.lateMb)} in its last.
 - **A quiet server** that logs chtail's queries is never quite quiet: it writes and merges parts of query_log and part_log for
@@ -125,7 +141,7 @@ export function page(results: Results): string {
   ]);
   return `# Performance
 
-\`npm run bench\` measures all of this and writes this page, in about 25 minutes; \`-- --quick\` prints only a
+\`npm run bench\` measures all of this and writes this page, in about 30 minutes; \`-- --quick\` prints only a
 smaller first table. Server, agent and receiver shared ${cpus().length} cores of ${cpus()[0].model} with ${n(totalmem() / 2 ** 30)} GiB, on
 Node ${process.versions.node} and ClickHouse ${sideBySide.version}.
 
@@ -140,6 +156,8 @@ ${comparison(sideBySide)}
 - **Baseline:** one streamed JSONEachRow query into the OpenTelemetry SDK's tracer and logger, with the official exporters
   (the faster of JSON and protobuf) and a flush every 5,000 rows so that none is dropped. It keeps no position.
 - **chtail:** its defaults: a span and a log per row, masked and gzipped, with the ledger and the usage metrics.
+- **Without metrics:** \`metrics.enabled: false\`, which leaves the records that the baseline sends.
+- **Traced queries:** the defaults, where one query in ten came with a \`traceparent\` header. One run.
 
 Encoding a row's span and log takes ${n(sideBySide.encoders.own, 1)} µs with chtail's protobuf writer and ${n(sideBySide.encoders.official, 1)} µs with the official serialiser, at best.
 
@@ -170,12 +188,13 @@ The quiet figures are the server process's CPU time over three minutes, less tha
 ## Sizing
 
 - One agent's main thread is the limit, at about the drain rate above. Keep the steady rate under half of it, so that it can
-  catch up; past that, run one agent per node or set \`sample_rate\`.
+  catch up; past that, run one agent per node. \`sample_rate\` saves the encoding and the sending, but every row is still read.
 - Three requests of about 500 rows are in flight for each signal, so a backend that answers in 100 ms takes at most about
   15,000 rows a second from one source.
 - Allow 256 MB for one source and 384 MB for fifty.
 - Each destination reads the server for itself, so the server's cost and the agent's grow with their number.
-- Where opentelemetry_span_log has rows, or queries are distributed, each request's rows also cost a lookup of their callers.
+- Lines and parts that name a query drain more slowly than queries, because each 500 of them cost a lookup in query_log. So
+  do the shards of distributed queries, on every node, where the SQL has \`traceparent\` comments.
 - A whole recount runs once a minute over \`late_window\`, and its cost grows with the rows in that. Give chtail a user of its
   own: a recount has to read the text of that user's queries.
 - State takes 8 bytes for each row in \`late_window\`, per destination and once more for the metrics.

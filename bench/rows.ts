@@ -55,6 +55,18 @@ export async function addQueries(server: ClickHouse, rows: number, fromUs: numbe
   }
 }
 
+/** Gives one query in ten the two spans by which a traceparent header is found, each in a trace of its own. */
+export async function traceEveryTenth(server: ClickHouse): Promise<void> {
+  await server.quietly(`INSERT INTO system.opentelemetry_span_log
+      (trace_id, span_id, parent_span_id, operation_name, start_time_us, finish_time_us, finish_date, attribute)
+    SELECT reinterpretAsUUID(sipHash128(query_id)), cityHash64(query_id, handler), cityHash64(query_id, toUInt8(handler + 1)),
+      if(handler, 'HTTPHandler', 'query'), toUnixTimestamp64Micro(query_start_time_microseconds),
+      toUnixTimestamp64Micro(event_time_microseconds), event_date, map('clickhouse.query_id', query_id, 'db.statement', query)
+    FROM system.query_log ARRAY JOIN [0, 1] AS handler
+    WHERE type != 'QueryStart' AND user IN ('alice', 'bob') AND cityHash64(query_id) % 10 = 0`);
+  await settle(server);
+}
+
 /** For `addOlderRows`. In the server's config, because the server renames a log table that has been altered. */
 export const SMALL_MERGES = { query_log: '<settings>max_bytes_to_merge_at_max_space_in_pool = 5000000</settings>' };
 

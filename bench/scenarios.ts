@@ -1,9 +1,19 @@
-import { ClickHouse, processCpuSeconds, READER } from '../test/support/clickhouse.js';
+import { ClickHouse, processCpuSeconds } from '../test/support/clickhouse.js';
 import { secondsAgo } from '../test/support/plant.js';
 import { eventually, sleep } from '../test/support/wait.js';
-import { baseline, ceiling, chtail, measure, memoryMb, startNode, watchSteal, type Measured } from './contenders.js';
+import {
+  baseline,
+  ceiling,
+  chtail,
+  loggedCpuSeconds,
+  measure,
+  memoryMb,
+  startNode,
+  watchSteal,
+  type Measured,
+} from './contenders.js';
 import { compareEncoders } from './encoders.js';
-import { addQueries, recordTemplates, settle } from './rows.js';
+import { addQueries, recordTemplates, settle, traceEveryTenth } from './rows.js';
 import { Sink } from './sink.js';
 
 export const FLUSH_MS = 7500;
@@ -51,12 +61,16 @@ export function sideBySide(rows: number, rounds: number) {
       ceiling: [] as Measured[],
       baseline: [encoding === 'http' ? json : proto],
       chtail: [] as Measured[],
+      withoutMetrics: [] as Measured[],
     };
     for (let round = 0; round < rounds; round++) {
       runs.ceiling.push(await measure(server, await ceiling(server, rows)));
       runs.chtail.push(await checked([...chtail(server, sink), '--once']));
+      runs.withoutMetrics.push(await checked([...chtail(server, sink, { metrics: false }), '--once']));
       if (round > 0) runs.baseline.push(await checked(baseline(server, sink, encoding)));
     }
+    await traceEveryTenth(server);
+    const traced = await checked([...chtail(server, sink), '--once']);
     const version = await server.quietly('SELECT version()');
     return {
       rows,
@@ -68,6 +82,8 @@ export function sideBySide(rows: number, rounds: number) {
       ceiling: medians(runs.ceiling),
       baseline: medians(runs.baseline),
       chtail: medians(runs.chtail),
+      withoutMetrics: medians(runs.withoutMetrics),
+      traced,
       chtailPeaks: runs.chtail.map(({ peakMb }) => peakMb),
       baselineSeconds: runs.baseline.map(({ seconds }) => seconds),
       chtailSeconds: runs.chtail.map(({ seconds }) => seconds),
@@ -96,10 +112,7 @@ export function drainThenFollow(rows: number) {
     await eventually(() => sink.lastRowsAt > visibleAt.at(-1)! && Date.now() - sink.lastRowsAt > 6000, 120_000);
     const agentCores = (processCpuSeconds(agent.child.pid!) - agentCpu) / WATCH_SECONDS;
     await agent.stop();
-    await server.flush();
-    const [cost] =
-      await server.rows(`SELECT sum(cpu) AS all, maxIf(cpu, position(query, 'r_stamps') > 0) AS recount FROM (
-      SELECT query, ProfileEvents['OSCPUVirtualTimeMicroseconds'] / 1e6 AS cpu FROM system.query_log WHERE user = '${READER.username}' AND event_time >= ${Math.floor(startedAt / 1000)})`);
+    const cost = await loggedCpuSeconds(server, Math.floor(startedAt / 1000));
 
     let arrived = 0;
     const arrivals = sink.expect(perFlush * visibleAt.length).map(({ at, rows }) => ({ at, upTo: (arrived += rows) }));
@@ -113,7 +126,7 @@ export function drainThenFollow(rows: number) {
       drain,
       agentCores,
       serverCores: cost.all / WATCH_SECONDS,
-      recountSeconds: cost.recount as number,
+      recountSeconds: cost.recount,
       firstDelay: delays[0],
       slowestDelay: Math.max(...delays.slice(1)),
     };
@@ -133,7 +146,7 @@ export function backendDown(rows: number) {
 
 export function manySources(sources: number, rows: number) {
   return withBacklog(rows, async (server, sink) => {
-    const agent = startNode(...chtail(server, sink, sources));
+    const agent = startNode(...chtail(server, sink, { sources }));
     await eventually(() => sink.lastRowsAt > 0 && Date.now() - sink.lastRowsAt > 10_000, 600_000);
     const peakMb = memoryMb(agent, 'VmHWM');
     await agent.stop();
