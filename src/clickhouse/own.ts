@@ -48,10 +48,14 @@ export const HAS_OWN_ID = "startsWith(initial_query_id, 'chtail-')";
 const SIGNED_LENGTH = `toUInt32OrZero(substring(query, ${LENGTH_AT}, 6))`;
 
 /** True of a statement made by `sign`, and of a remote leg, whose text the server rewrites. */
-export const isSigned = (databases: string): string => `if(is_initial_query,
+const isSigned = (databases: string): string => `if(is_initial_query,
   substring(query, 1, ${LENGTH_AT - 2}) = concat('${SIGNATURE_START}', lower(hex(substring(MD5(substring(query, ${TEXT_AT}, ${SIGNED_LENGTH})), 1, 8))))
     AND match(substring(query, ${TEXT_AT} + ${SIGNED_LENGTH}), ${literal(`^${FORMAT_CLAUSE}`)}),
   position(query, '${NODE_COLUMN}') > 0 AND position(query, 'view(') > 0 AND hasAll(['system', '_table_function'], ${databases}))`;
 
 /** `isSigned` for query_log, which knows the databases that a query used. */
 export const IS_SIGNED = isSigned('databases');
+
+/** Both halves of the test. `databases` is for a table that lacks query_log's column of that name. */
+export const isOwn = (users: readonly string[], databases = 'databases'): string =>
+  `(${byUsers(users)} AND ${isSigned(databases)})`;

@@ -1,6 +1,6 @@
 import { flag, number, text } from '../clickhouse/columns.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
-import { byUsers, isSigned } from '../clickhouse/own.js';
+import { isOwn } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { Attributes, Metric } from '../signals/records.js';
@@ -39,7 +39,7 @@ export function readRunningWork(ask: Ask, node: Node, { ownUsers }: Settings): P
           database: text(cut('current_database', 256)),
           kind: text(has('query_kind') ? 'query_kind' : "''"),
         },
-        where: `NOT (${byUsers(ownUsers)} AND ${isSigned("['system']")})`,
+        where: `NOT ${isOwn(ownUsers, "['system']")}`,
       })
     : undefined;
   const merges = node.tables.has('merges')

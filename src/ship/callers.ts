@@ -1,4 +1,5 @@
 import type { Node } from '../clickhouse/node.js';
+import { isOwn } from '../clickhouse/own.js';
 import type { Server } from '../clickhouse/server.js';
 import { between } from '../clickhouse/sql.js';
 import { chunksOf, extentOf } from '../lists.js';
@@ -15,7 +16,7 @@ import {
   type Sought,
 } from './header-context.js';
 import { isDense, Lookahead, type Period } from './lookahead.js';
-import { IDS_PER_QUERY, isOwn, lookUpQueries, NEAR_SECONDS } from './query-lookup.js';
+import { IDS_PER_QUERY, lookUpQueries, NEAR_SECONDS } from './query-lookup.js';
 import { mayWait, WAIT, type Scene } from './scene.js';
 
 const COMMENTS_IN_USE_SECONDS = 3600;

@@ -1,6 +1,6 @@
 import { flag, number } from '../clickhouse/columns.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
-import { byUsers, IS_SIGNED } from '../clickhouse/own.js';
+import { isOwn } from '../clickhouse/own.js';
 import type { Server } from '../clickhouse/server.js';
 import { list } from '../clickhouse/sql.js';
 import { groupBy } from '../lists.js';
@@ -13,8 +13,6 @@ export const IDS_PER_QUERY = 500;
 export const BESIDE_SECONDS = 2;
 export const NEAR_SECONDS = 30;
 export const FAR_SECONDS = 900;
-
-export const isOwn = (ownUsers: readonly string[]): string => `(${byUsers(ownUsers)} AND ${IS_SIGNED})`;
 
 export interface Logged extends QueryIdentity {
   timeUs: number;

@@ -36,7 +36,8 @@ function summaryOf(operation: string | undefined, tables: readonly string[]): st
   return summary;
 }
 
-function workOutName(kind: string, tables: readonly string[]): QueryName {
+function workOutName(kind: string, joined: string, count: number): QueryName {
+  const tables = userTables(joined, count);
   const operation = operationOf(kind);
   return { operation, summary: summaryOf(operation, tables), table: tables.length === 1 ? tables[0] : undefined };
 }
@@ -44,10 +45,10 @@ function workOutName(kind: string, tables: readonly string[]): QueryName {
 /** For a query of this kind that used the `count` tables in a joined list. */
 export function nameOf(kind: string, joined: string, count: number): QueryName {
   // A comma in a table's own name makes a list that reads like another.
-  if (count === 1 && joined.includes(', ')) return workOutName(kind, userTables(joined, count));
+  if (count === 1 && joined.includes(', ')) return workOutName(kind, joined, count);
   let name = names.get(joined)?.get(kind);
   if (name) return name;
-  name = workOutName(kind, userTables(joined, count));
+  name = workOutName(kind, joined, count);
   if (names.size >= MAX_REMEMBERED) names.clear();
   names.set(joined, (names.get(joined) ?? new Map<string, QueryName>()).set(kind, name));
   return name;

@@ -5,6 +5,7 @@ import { NodeSDK } from '@opentelemetry/sdk-node';
 import { beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
 import { plantParts, plantPredicates, plantQueries, secondsAgo } from '../support/plant.js';
 import type { Receiver } from '../support/receiver.js';
+import { range } from '../support/sample-batches.js';
 import { emptyLogs, ownServers, scene, sharedServers } from '../support/scene.js';
 import { eventually } from '../support/wait.js';
 
@@ -198,11 +199,10 @@ test('a backlog finds every caller without a lookup for each request', async () 
   await agent.once();
 
   const spans = new Map(receiver.spans.map((span) => [span.attributes['clickhouse.query_id'], span]));
-  const each = (rows: number) => Array.from({ length: rows }, (_, i) => i);
-  expect(each(ROWS).map((i) => spans.get(`q${i}`)!.parentSpanId)).toEqual(
-    each(ROWS).map((i) => (i < TRACED ? (i + 1).toString(16).padStart(16, '0') : '')),
+  expect(range(0, ROWS).map((i) => spans.get(`q${i}`)!.parentSpanId)).toEqual(
+    range(0, ROWS).map((i) => (i < TRACED ? (i + 1).toString(16).padStart(16, '0') : '')),
   );
-  expect(each(SHARDS).filter((i) => spans.get(`shard${i}`)!.traceId === 'ef'.repeat(16))).toEqual([SHARDS - 1]);
+  expect(range(0, SHARDS).filter((i) => spans.get(`shard${i}`)!.traceId === 'ef'.repeat(16))).toEqual([SHARDS - 1]);
   await server.flush();
   const lookups = (mark: string) =>
     server
@@ -238,7 +238,7 @@ test('each part of a backlog goes by the finish row of its query, however far th
   await agent.once();
 
   const parts = receiver.spans.filter(({ name }) => name === 'new part shop.orders');
-  const kept = Array.from({ length: ROWS / 3 }, (_, i) => `insert${3 * i + 2}`);
+  const kept = range(0, ROWS / 3).map((i) => `insert${3 * i + 2}`);
   expect(parts.map(({ parentSpanId }) => parentSpanId).sort()).toEqual(
     kept.map((id) => receiver.querySpan(id).spanId).sort(),
   );

@@ -11,11 +11,17 @@ const hex = (bytes: number) =>
   fc.uint8Array({ minLength: bytes, maxLength: bytes }).map((id) => Buffer.from(id).toString('hex'));
 const optional = <T>(arbitrary: fc.Arbitrary<T>) => fc.option(arbitrary, { nil: undefined });
 
-// Lengths on both sides of each point where a length prefix grows or the writer takes another path.
-const padded = fc
-  .tuple(fc.constantFrom('x', 'é', '€', '😀'), fc.constantFrom(14, 30, 50, 100, 110, 120, 16_375), fc.nat(12))
-  .map(([unit, base, more]) => unit.repeat(base + more));
-const text = fc.oneof({ weight: 5, arbitrary: fc.string({ unit: 'grapheme' }) }, { weight: 1, arbitrary: padded });
+const repeated = (units: string[], bases: number[]) =>
+  fc
+    .tuple(fc.constantFrom(...units), fc.constantFrom(...bases), fc.nat(12))
+    .map(([unit, base, more]) => unit.repeat(base + more));
+const text = fc.oneof(
+  { weight: 4, arbitrary: fc.string({ unit: 'grapheme' }) },
+  // Lengths on both sides of each point where a length prefix grows,
+  { weight: 1, arbitrary: repeated(['x', 'é', '😀'], [100, 110, 120, 16_375]) },
+  // and of each where the writer takes another path.
+  { weight: 1, arbitrary: repeated(['x', 'é', '€', '😀'], [14, 30, 50]) },
+);
 const number = fc.oneof(
   fc.maxSafeInteger(),
   fc.nat(300),
