@@ -1,16 +1,19 @@
-import { spawn, type ChildProcess } from 'node:child_process';
+import { execFile, spawn, type ChildProcess } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
 import { configXml, usersXml, type ServerOptions } from './clickhouse-config.js';
+import { wheelDirectory } from './full-servers.mjs';
 import { eventually, freePort } from './wait.js';
 
-export { READER } from './clickhouse-config.js';
+export { FULL_VERSIONS, READER } from './clickhouse-config.js';
 
 const LAUNCHER = fileURLToPath(new URL('clickhouse-process.cjs', import.meta.url));
+const FULL_LAUNCHER = fileURLToPath(new URL('full-server.py', import.meta.url));
 
 export interface QueryOptions {
   user?: string;
@@ -19,7 +22,7 @@ export interface QueryOptions {
   headers?: Record<string, string>;
 }
 
-/** A real ClickHouse server from the chdb package, in a child process that ends when this one does. */
+/** A real ClickHouse server from a chdb package, in a child process that ends when this one does. */
 export class ClickHouse {
   readonly directory = mkdtempSync(join(tmpdir(), 'chtail-clickhouse-'));
   private child: ChildProcess | undefined;
@@ -27,6 +30,7 @@ export class ClickHouse {
   private answered: string[] = [];
 
   private constructor(public options: ServerOptions) {
+    if (options.version) return;
     mkdirSync(join(this.directory, 'db/metadata'), { recursive: true });
     // Without an Atomic system database the log tables do not survive a restart.
     writeFileSync(
@@ -48,10 +52,11 @@ export class ClickHouse {
   }
 
   get url(): string {
-    return `http://127.0.0.1:${this.options.httpPort}`;
+    return `http://${this.options.address ?? '127.0.0.1'}:${this.options.httpPort}`;
   }
 
   get pid(): number {
+    if (this.options.version) return this.child!.pid!;
     return Number(readFileSync(join(this.directory, 'pid'), 'utf8'));
   }
 
@@ -59,18 +64,49 @@ export class ClickHouse {
     this.options = { ...this.options, ...changes };
     writeFileSync(join(this.directory, 'config.xml'), configXml(this.directory, this.options));
     writeFileSync(join(this.directory, 'users.xml'), usersXml(this.options));
-    // The server opens /dev/stdin by name, which works for a pipe but not for the socket that Node hands out.
-    const child = spawn('sh', ['-c', 'cat | "$0" "$1" "$2"', process.execPath, LAUNCHER, this.directory], {
+    const [command, ...args] = this.commandLine();
+    const child = spawn(command, args, {
       stdio: ['pipe', 'ignore', 'pipe'],
-      env: { ...process.env, TZ: this.options.timeZone ?? 'UTC' },
+      cwd: this.directory,
+      env: {
+        ...process.env,
+        TZ: this.options.timeZone ?? 'UTC',
+        CLICKHOUSE_WATCHDOG_ENABLE: '0',
+        CHTAIL_TEST_HOSTNAME: this.options.hostName ?? '',
+      },
       detached: true,
     });
     this.child = child;
     let stderr = '';
     child.stderr.on('data', (chunk) => (stderr = (stderr + chunk).slice(-4000)));
-    await eventually(() => this.sql('SELECT 1', { params: { log_queries: 0 } }), 60_000).catch((cause) => {
+    await eventually(() => child.exitCode !== null || this.quietly('SELECT 1'), 60_000).catch(() => {});
+    await this.quietly('SELECT 1').catch((cause) => {
+      const log = join(this.directory, 'server.log');
+      stderr += existsSync(log) ? (readFileSync(log, 'utf8').match(/<Error>.*/g) ?? []).slice(-3).join('\n') : '';
       throw new Error(`ClickHouse did not start: ${stderr}`, { cause });
     });
+  }
+
+  private commandLine(): string[] {
+    const { version, hostName } = this.options;
+    // The embedded server opens /dev/stdin by name, which works for a pipe but not for the socket that Node hands out.
+    if (!version) return ['sh', '-c', 'cat | "$0" "$1" "$2"', process.execPath, LAUNCHER, this.directory];
+    const ownHostName = hostName ? ['unshare', '--uts', ...(process.getuid!() === 0 ? [] : ['--map-root-user'])] : [];
+    return [...ownHostName, ...this.fullProgram('server'), `--config-file=${this.directory}/config.xml`];
+  }
+
+  /** The command line of a full server's own `clickhouse-server` or `clickhouse-client`. */
+  fullProgram(program: 'server' | 'client'): string[] {
+    return ['python3', FULL_LAUNCHER, wheelDirectory(this.options.version), program];
+  }
+
+  /** Runs the real clickhouse-client against a full server, and returns what it printed. */
+  async client(...args: string[]): Promise<string> {
+    const [command, ...start] = this.fullProgram('client');
+    const target = ['--host', this.options.address ?? '127.0.0.1', '--port', String(this.options.tcpPort)];
+    const running = promisify(execFile)(command, [...start, ...target, ...args]);
+    running.child.stdin!.end();
+    return (await running).stdout.trimEnd();
   }
 
   /** Stops cleanly, which flushes the logs. The data stays for `boot`. */
@@ -78,7 +114,8 @@ export class ClickHouse {
     const child = this.child;
     this.child = undefined;
     if (!child || child.exitCode !== null) return;
-    child.stdin?.end();
+    if (this.options.version) child.kill('SIGTERM');
+    else child.stdin?.end();
     const impatience = setTimeout(() => process.kill(-child.pid!, 'SIGKILL'), 20_000);
     await once(child, 'exit');
     clearTimeout(impatience);
@@ -120,7 +157,10 @@ export class ClickHouse {
   }
 
   async rows<Row = any>(query: string): Promise<Row[]> {
-    const text = await this.quietly(query, { default_format: 'JSONEachRow' });
+    const text = await this.quietly(query, {
+      default_format: 'JSONEachRow',
+      output_format_json_quote_64bit_integers: 0,
+    });
     return text ? text.split('\n').map((line) => JSON.parse(line)) : [];
   }
 
