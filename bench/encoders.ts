@@ -2,9 +2,10 @@ import { gzipSync } from 'node:zlib';
 import { GZIP_OPTIONS } from '../src/destinations/otlp/gzip.js';
 import { serialize } from '../src/destinations/otlp/official.js';
 import { writeProtobuf } from '../src/destinations/otlp/protobuf-writer.js';
-import { parseConfig } from '../src/config/load.js';
-import { Source } from '../src/ship/source.js';
-import { TableReader } from '../src/ship/table-reader.js';
+import { Enricher } from '../src/enrich/enricher.js';
+import { parseConfig } from '../src/load-config.js';
+import { Source } from '../src/source/source.js';
+import { TableReader } from '../src/source/table-reader.js';
 import { queryLog } from '../src/tables/query-log.js';
 import { READER, type ClickHouse } from '../test/support/clickhouse.js';
 
@@ -28,7 +29,7 @@ export function compareEncoders(server: ClickHouse) {
       .slices({ from: now - 3600, to: now })
       [Symbol.asyncIterator]()
       .next();
-    const records = await source.recordsOf(source.nodes[0], queryLog, rows);
+    const records = await new Enricher(source).recordsOf(source.nodes[0], queryLog, rows);
     const resource = source.resourceOf(source.nodes[0]);
     const batches = [
       { signal: 'traces' as const, resource, records: records.flatMap((each) => each.span ?? []) },

@@ -2,23 +2,25 @@ import { setMaxListeners } from 'node:events';
 import { IDLING_WARNING, mayIdleUnguarded } from './clickhouse/connect.js';
 import type { Config } from './config/schema.js';
 import type { Destination } from './destinations/destination.js';
+import { Enricher } from './enrich/enricher.js';
 import { CloudScraper } from './metrics/cloud-scraper.js';
-import { Collector, type Publish } from './metrics/collector.js';
-import { Publisher, type Snapshot } from './metrics/publisher.js';
-import type { Monitor } from './monitor/monitor.js';
-import { problemsNote, statusOf, type StreamStatus } from './monitor/status.js';
-import type { Runtime } from './ship/runtime.js';
-import { Outlet } from './ship/outlet.js';
-import { QuietWatch } from './ship/quiet-watch.js';
-import { Roster } from './ship/roster.js';
-import { Shipper } from './ship/shipper.js';
-import { Source } from './ship/source.js';
-import { pollForever, pollOnce, type Task } from './ship/task.js';
-import { Turns } from './ship/turns.js';
+import { MetricsPipeline, type Publish } from './metrics/metrics-pipeline.js';
+import { MetricsExporter, type Snapshot } from './metrics/metrics-exporter.js';
+import type { Monitor } from './internal-events/monitor.js';
+import { problemsNote, statusOf, type StreamStatus } from './internal-events/status.js';
+import type { Runtime } from './pipeline/runtime.js';
+import { RetrySender } from './export/retry-sender.js';
+import { CloudIdleCheck } from './source/cloud-idle-check.js';
+import { NodeTracker } from './source/node-tracker.js';
+import { Pipeline } from './pipeline/pipeline.js';
+import { Source } from './source/source.js';
+import { pollForever, pollOnce, type Task } from './pipeline/poll-loop.js';
+import { BacklogLimiter } from './pipeline/backlog-limiter.js';
 import type { State } from './state/state.js';
 import type { StoredStream } from './state/stream.js';
 
 const MAX_STATUS_INTERVAL_MS = 5000;
+const CONCURRENT_BACKLOGS = 2;
 
 export interface AgentOptions {
   config: Config;
@@ -33,31 +35,33 @@ export interface AgentOptions {
 
 /** Wires each source to each destination, and starts and stops the polling. */
 export class Agent {
-  readonly rosters: Roster[] = [];
+  readonly trackers: NodeTracker[] = [];
   private readonly tasks: Task[] = [];
-  private readonly tailing: (Shipper | Collector)[] = [];
-  private readonly publishers: Publisher[] = [];
+  private readonly tailing: (Pipeline | MetricsPipeline)[] = [];
+  private readonly metricsExporters: MetricsExporter[] = [];
   /** When each task that is now polling began to. */
   private readonly polling = new Map<Task, number>();
   private readonly polled = new Set<Task>();
   private readonly stopping = new AbortController();
   private readonly runtime: Runtime;
+  private readonly limiters: Map<RetrySender, BacklogLimiter>;
   private fatal: unknown;
 
   constructor(private readonly options: AgentOptions) {
     const { config, state, monitor, once } = options;
     setMaxListeners(0, this.stopping.signal);
     this.runtime = { state, monitor, once, stopping: this.stopping.signal };
-    const outlets = options.destinations.map((destination) => new Outlet(destination, this.stopping.signal));
-    const usageTurns = new Turns(1);
+    const senders = options.destinations.map((destination) => new RetrySender(destination, this.stopping.signal));
+    this.limiters = new Map(senders.map((sender) => [sender, new BacklogLimiter(CONCURRENT_BACKLOGS)]));
+    const usageLimiter = new BacklogLimiter(1);
     for (const sourceConfig of config.sources)
-      this.wire(new Source(sourceConfig, config.destinations), outlets, usageTurns);
+      this.wire(new Source(sourceConfig, config.destinations), senders, usageLimiter);
   }
 
   /** Resolves once stopped or, for a single run, done: to whether everything was delivered. */
   async run(): Promise<boolean> {
     const { state, monitor, once, config } = this.options;
-    state.transaction(() => this.tailing.forEach(({ lane }) => lane.markOrigins()));
+    state.transaction(() => this.tailing.forEach(({ scheduler }) => scheduler.markOrigins()));
     const interval = Math.min(
       MAX_STATUS_INTERVAL_MS,
       ...config.sources.map(({ poll_interval }) => Math.max(500, poll_interval)),
@@ -77,7 +81,7 @@ export class Agent {
     const results = await Promise.all(runs.map((run) => run.catch((error: unknown) => this.abort(error))));
     const wasStopped = this.stopping.signal.aborted;
     this.stop();
-    if (!once) await Promise.allSettled(this.publishers.map((publisher) => publisher.idle()));
+    if (!once) await Promise.allSettled(this.metricsExporters.map((exporter) => exporter.idle()));
     clearInterval(saving);
     if (this.fatal === undefined) this.saveStatus();
     if (this.fatal !== undefined) throw this.fatal;
@@ -88,7 +92,7 @@ export class Agent {
   stop(): void {
     if (this.stopping.signal.aborted) return;
     this.stopping.abort();
-    for (const { source } of this.rosters) source.close();
+    for (const { source } of this.trackers) source.close();
   }
 
   status(): StreamStatus[] {
@@ -106,52 +110,53 @@ export class Agent {
     return Math.max(0, ...[...this.polling].map(([task, since]) => Date.now() - Math.max(since, task.progressAt)));
   }
 
-  private wire(source: Source, outlets: Outlet[], usageTurns: Turns): void {
+  private wire(source: Source, senders: RetrySender[], usageLimiter: BacklogLimiter): void {
     const { state, monitor, once, onMetrics } = this.options;
-    const tailing: (Shipper | Collector)[] = [];
-    const roster = new Roster(source, state, monitor, (node) =>
-      tailing.forEach((task) => (task instanceof Collector ? task : task.lane).forgetNode(node)),
+    const tailing: (Pipeline | MetricsPipeline)[] = [];
+    const tracker = new NodeTracker(source, state, monitor, (node) =>
+      tailing.forEach((task) => (task instanceof MetricsPipeline ? task : task.scheduler).forgetNode(node)),
     );
-    const shippers = outlets
+    const enricher = new Enricher(source);
+    const pipelines = senders
       .filter(({ destination }) => destination.signals.some((signal) => signal !== 'metrics'))
-      .map((outlet) => new Shipper(roster, outlet, this.runtime));
-    tailing.push(...shippers);
+      .map((sender) => new Pipeline(tracker, enricher, sender, this.limiters.get(sender)!, this.runtime));
+    tailing.push(...pipelines);
 
     const { cloud } = source.link;
-    const metricOutlets = outlets.filter(({ destination }) => destination.signals.includes('metrics'));
-    if (source.config.metrics.enabled && (metricOutlets.length > 0 || onMetrics)) {
-      const publish = this.publisherOf(source, metricOutlets, 'metrics');
+    const metricSenders = senders.filter(({ destination }) => destination.signals.includes('metrics'));
+    if (source.config.metrics.enabled && (metricSenders.length > 0 || onMetrics)) {
+      const publish = this.metricsExportOf(source, metricSenders, 'metrics');
       tailing.push(
-        new Collector(
-          roster,
+        new MetricsPipeline(
+          tracker,
           (snapshots) => (onMetrics?.(source.name, snapshots), publish(snapshots)),
-          usageTurns,
+          usageLimiter,
           this.runtime,
         ),
       );
-      if (cloud && metricOutlets.length > 0)
+      if (cloud && metricSenders.length > 0)
         this.tasks.push(
-          new CloudScraper(source, cloud.api, this.publisherOf(source, metricOutlets, 'cloud'), this.runtime),
+          new CloudScraper(source, cloud.api, this.metricsExportOf(source, metricSenders, 'cloud'), this.runtime),
         );
     }
     if (cloud && !once)
       this.tasks.push(
-        new QuietWatch(roster, cloud.guard, (sinceMs) => shippers.some(({ backlogAt }) => backlogAt > sinceMs)),
+        new CloudIdleCheck(tracker, cloud.guard, (sinceMs) => pipelines.some(({ backlogAt }) => backlogAt > sinceMs)),
       );
     if (mayIdleUnguarded(source.config)) monitor.notice({ source: source.name }, 'warn', IDLING_WARNING);
-    this.rosters.push(roster);
+    this.trackers.push(tracker);
     this.tailing.push(...tailing);
     this.tasks.push(...tailing);
   }
 
-  private publisherOf(source: Source, outlets: Outlet[], group: string): Publish {
-    const publishers = outlets.map(
-      (outlet) => new Publisher(outlet, source.name, group, source.config.backfill, this.runtime),
+  private metricsExportOf(source: Source, senders: RetrySender[], group: string): Publish {
+    const metricsExporters = senders.map(
+      (sender) => new MetricsExporter(sender, source.name, group, source.config.backfill, this.runtime),
     );
-    this.publishers.push(...publishers);
+    this.metricsExporters.push(...metricsExporters);
     return async (snapshots) => {
       const sent = Promise.all(
-        publishers.map((publisher) => publisher.publish(snapshots).catch((error: unknown) => this.abort(error))),
+        metricsExporters.map((exporter) => exporter.publish(snapshots).catch((error: unknown) => this.abort(error))),
       );
       // A slow destination must not delay the next sample for the others.
       return !this.options.once || (await sent).every(Boolean);
@@ -165,7 +170,7 @@ export class Agent {
   }
 
   private streams(): StoredStream[] {
-    return this.tailing.flatMap(({ lane }) => lane.streams().map(({ stored }) => stored));
+    return this.tailing.flatMap(({ scheduler }) => scheduler.streams().map(({ stored }) => stored));
   }
 
   /** For `chtail status`, in one transaction for all streams. */
@@ -174,7 +179,7 @@ export class Agent {
     try {
       state.transaction(() => {
         for (const stream of this.streams()) stream.saveCaughtUp();
-        for (const { source } of this.rosters) {
+        for (const { source } of this.trackers) {
           state.saveNote(
             problemsNote(source.name),
             monitor.problems().filter(({ subject }) => subject.source === source.name),

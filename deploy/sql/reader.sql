@@ -52,6 +52,7 @@ GRANT SELECT ON system.mutations TO chtail;
 GRANT SELECT ON system.parts TO chtail;
 GRANT SELECT ON system.processes TO chtail;
 GRANT SELECT ON system.replicas TO chtail;
+GRANT SELECT ON system.replicated_fetches TO chtail;
 
 -- parts, merges, mutations, replicas and dictionaries list only what the user may SHOW. This gives no table's rows.
 GRANT SHOW TABLES, SHOW DICTIONARIES ON *.* TO chtail;

@@ -1,18 +1,19 @@
 import type { Node } from '../clickhouse/node.js';
-import type { Dispatcher } from '../ship/dispatcher.js';
-import type { Source } from '../ship/source.js';
-import { TableReader } from '../ship/table-reader.js';
+import { Enricher } from '../enrich/enricher.js';
+import type { Exporter } from '../export/exporter.js';
+import type { Source } from '../source/source.js';
+import { TableReader } from '../source/table-reader.js';
 import { tablesFor, type ShippedRow, type ShippedTable } from '../tables/index.js';
 import { timeOf } from '../tables/table.js';
 import { copyCounter } from '../tail/copies.js';
 import { planRanges, type PlannedRange } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
-import type { Fate } from '../tail/types.js';
+import type { RowStatus } from '../tail/types.js';
 
 const BUCKETS_PER_COUNT = 20_000;
 
 /** Microseconds; the end is not included. */
-export interface Period {
+export interface ReplayPeriod {
   fromUs: number;
   untilUs: number;
 }
@@ -20,15 +21,16 @@ export interface Period {
 export interface ReplayStep {
   from: number;
   rows: number;
-  /** Tells `onRows` of the fate of each row that it reads. */
-  run(onRows: (fates: Fate[]) => void): Promise<void>;
+  /** Tells `onRows` of the status of each row that it reads. */
+  run(onRows: (statuses: RowStatus[]) => void): Promise<void>;
 }
 
 /** The reads that send a period again, oldest first. They touch no state. */
-export async function planReplay(source: Source, dispatchers: Dispatcher[], period: Period): Promise<ReplayStep[]> {
+export async function planReplay(source: Source, exporters: Exporter[], period: ReplayPeriod): Promise<ReplayStep[]> {
   const steps: ReplayStep[] = [];
+  const enricher = new Enricher(source);
   const last = Math.ceil(period.untilUs / 1e6) - 1;
-  const signals = dispatchers.flatMap(({ outlet }) => outlet.destination.signals);
+  const signals = exporters.flatMap(({ sender }) => sender.destination.signals);
   for (const node of await source.discover()) {
     for (const table of tablesFor(source.config, signals).filter(({ name }) => node.tables.has(name))) {
       const reader = new TableReader(source.server, node, table, source.settingsOf(node));
@@ -39,7 +41,8 @@ export async function planReplay(source: Source, dispatchers: Dispatcher[], peri
           steps.push({
             from: range.from,
             rows,
-            run: (onRows) => replayRange({ source, node, table, reader, dispatchers, period }, range, rows, onRows),
+            run: (onRows) =>
+              replayRange({ source, enricher, node, table, reader, exporters, period }, range, rows, onRows),
           });
         }
         from = buckets.length === BUCKETS_PER_COUNT ? buckets.at(-1)!.second + 1 : Infinity;
@@ -51,18 +54,19 @@ export async function planReplay(source: Source, dispatchers: Dispatcher[], peri
 
 interface Route {
   source: Source;
+  enricher: Enricher;
   node: Node;
   table: ShippedTable;
   reader: TableReader<ShippedRow>;
-  dispatchers: Dispatcher[];
-  period: Period;
+  exporters: Exporter[];
+  period: ReplayPeriod;
 }
 
 async function replayRange(
-  { source, node, table, reader, dispatchers, period }: Route,
+  { source, enricher, node, table, reader, exporters, period }: Route,
   range: PlannedRange,
   counted: number,
-  onRows: (fates: Fate[]) => void,
+  onRows: (statuses: RowStatus[]) => void,
 ): Promise<void> {
   const numberCopy = copyCounter();
   let read = 0;
@@ -70,12 +74,10 @@ async function replayRange(
     rows.forEach(numberCopy);
     read += rows.length;
     const inPeriod = rows.map((row) => timeOf(row) >= period.fromUs && timeOf(row) < period.untilUs);
-    const records = (await source.recordsOf(node, table, rows)).map((each, i) => (inPeriod[i] ? each : {}));
-    const all = await Promise.all(
-      dispatchers.map((dispatcher) => dispatcher.sendLoose(source.resourceOf(node), records)),
-    );
+    const records = (await enricher.recordsOf(node, table, rows)).map((each, i) => (inPeriod[i] ? each : {}));
+    const all = await Promise.all(exporters.map((exporter) => exporter.sendLoose(source.resourceOf(node), records)));
     const worst = (i: number) =>
-      (['refused', 'sent'] as const).find((fate) => all.some((fates) => fates[i] === fate)) ?? 'filtered';
+      (['refused', 'sent'] as const).find((status) => all.some((statuses) => statuses[i] === status)) ?? 'filtered';
     onRows(rows.map((_, i) => worst(i)));
   }
   if (read < counted)

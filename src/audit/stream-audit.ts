@@ -1,8 +1,9 @@
 import type { Node } from '../clickhouse/node.js';
+import { Enricher } from '../enrich/enricher.js';
 import { groupBy } from '../lists.js';
-import type { Dispatcher } from '../ship/dispatcher.js';
-import type { Source } from '../ship/source.js';
-import { TableReader } from '../ship/table-reader.js';
+import type { Exporter } from '../export/exporter.js';
+import type { Source } from '../source/source.js';
+import { TableReader } from '../source/table-reader.js';
 import { addToTally, NOTHING, RETENTION_SECONDS, type MinuteTally } from '../state/ledger.js';
 import type { StoredStream, StreamKey } from '../state/stream.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
@@ -34,6 +35,7 @@ interface Part {
 /** Holds one stream's ledger against the server's rows, and sends again what is missing. */
 export class StreamAudit {
   private readonly reader: TableReader<ShippedRow>;
+  private readonly enricher: Enricher;
   private checkedRows = 0;
 
   constructor(
@@ -42,6 +44,7 @@ export class StreamAudit {
     private readonly table: ShippedTable,
     private readonly stream: StoredStream,
   ) {
+    this.enricher = new Enricher(source);
     this.reader = new TableReader(
       source.server,
       node,
@@ -53,12 +56,12 @@ export class StreamAudit {
 
   async verify(since: number, signals: readonly string[]): Promise<StreamReport> {
     const { ledger } = this.stream;
-    const { origin, horizon, cursorUs } = ledger.position;
+    const { origin, closedBefore, cursorUs } = ledger.position;
     const { late_window, poll_interval } = this.source.config;
     const now = Math.floor(this.node.now());
-    const from = Math.max(origin, minuteOf(since), minuteOf(horizon - RETENTION_SECONDS) + 60);
+    const from = Math.max(origin, minuteOf(since), minuteOf(closedBefore - RETENTION_SECONDS) + 60);
     const overdue = now - Math.max(MIN_GRACE_SECONDS, late_window / 1000) - poll_interval / 1000;
-    const notDue = Math.ceil(Math.max(from, horizon, overdue, cursorUs / 1e6 - late_window / 1000));
+    const notDue = Math.ceil(Math.max(from, closedBefore, overdue, cursorUs / 1e6 - late_window / 1000));
 
     const parts: Part[] = [];
     for (const range of [...steps(from, notDue - 1), ...steps(notDue, now + 1)]) {
@@ -82,7 +85,7 @@ export class StreamAudit {
   }
 
   /** A closed minute is known only by its checksum, so all of it is sent. Returns how many rows were. */
-  async repair(minute: number, dispatcher: Dispatcher): Promise<number> {
+  async repair(minute: number, exporter: Exporter): Promise<number> {
     const { source, node, stream } = this;
     const range = { from: Math.max(minute, stream.ledger.position.origin), to: minute + 59 };
     const known = stream.ledger.ids(range);
@@ -95,11 +98,11 @@ export class StreamAudit {
       read += slice.length;
       const copied = stream.ledger.deliveredElsewhere(slice);
       const rows = slice.filter((row) => !known.has(idOf(row)));
-      const all = await source.recordsOf(node, this.table, rows);
+      const all = await this.enricher.recordsOf(node, this.table, rows);
       const records = all.map((each, i) => (copied.has(idOf(rows[i]!)) ? {} : each));
-      const { fates } = await dispatcher.send(source.resourceOf(node), () => records, { stream, rows });
-      if (fates.includes('deferred')) throw dispatcher.doubt!;
-      rows.forEach((row, i) => entries.push(entryOf(row, fates[i] as Entry['fate'])));
+      const { statuses } = await exporter.send(source.resourceOf(node), () => records, { stream, rows });
+      if (statuses.includes('deferred')) throw exporter.doubt!;
+      rows.forEach((row, i) => entries.push(entryOf(row, statuses[i] as Entry['status'])));
     }
     for (const entry of entries) addToTally(all, entry);
     if (read > 0) stream.ledger.amend(minute, known.size === 0 ? all : undefined, entries);
@@ -132,7 +135,7 @@ export class StreamAudit {
     let count = 0;
     for await (const rows of this.reader.slices(range)) {
       rows.forEach(numberCopy);
-      const records = await this.source.recordsOf(this.node, this.table, rows);
+      const records = await this.enricher.recordsOf(this.node, this.table, rows);
       count += records.filter(
         (each) => !(each.span && signals.includes('traces')) && !(each.log && signals.includes('logs')),
       ).length;

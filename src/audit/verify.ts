@@ -1,10 +1,10 @@
 import { Asleep } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
-import type { Dispatcher } from '../ship/dispatcher.js';
-import { openStream } from '../ship/origin.js';
-import { isExpected, NOTHING_TO_READ, readsNothing } from '../ship/missing-tables.js';
-import { hasLeft, isDown, PRESENCE, type Presence } from '../ship/presence.js';
-import type { Source } from '../ship/source.js';
+import type { Exporter } from '../export/exporter.js';
+import { openStream } from '../source/stream-start.js';
+import { NOTHING_TO_READ, readsNothing } from '../source/missing-tables.js';
+import { hasLeft, isDown, KNOWN_NODE_NOTE, type KnownNode } from '../source/known-node.js';
+import type { Source } from '../source/source.js';
 import type { State } from '../state/state.js';
 import { tablesFor } from '../tables/index.js';
 import { resendSetAside } from './set-aside.js';
@@ -22,7 +22,7 @@ export interface Verification {
 
 export async function verifySource(
   source: Source,
-  dispatchers: Dispatcher[],
+  exporters: Exporter[],
   state: State,
   since: number,
   repair: boolean,
@@ -39,7 +39,7 @@ export async function verifySource(
     const size = await source.server.clusterSize();
     if (size !== undefined && nodes.length < size)
       result.errors.push(`${source.name}: only ${nodes.length} of ${size} replicas answer.`);
-    for (const [id, presence] of state.notes<Presence>(source.name, PRESENCE)) {
+    for (const [id, presence] of state.notes<KnownNode>(source.name, KNOWN_NODE_NOTE)) {
       if (nodes.some((node) => node.id === id)) continue;
       const down = isDown({ missingSince: Date.now(), ...presence, left: hasLeft(presence, nodes, size) });
       (down ? result.errors : result.skipped).push(
@@ -48,8 +48,8 @@ export async function verifySource(
     }
   });
 
-  for (const dispatcher of dispatchers) {
-    const { name, signals } = dispatcher.outlet.destination;
+  for (const exporter of exporters) {
+    const { name, signals } = exporter.sender.destination;
     for (const node of source.nodes) {
       const tables = tablesFor(source.config, signals);
       if (readsNothing(node, tables)) result.errors.push(`${source.name} ${node.id} to ${name}: ${NOTHING_TO_READ}`);
@@ -64,7 +64,7 @@ export async function verifySource(
             table: table.name,
           });
           if (wasRead) result.errors.push(`${what}: the table is gone, or no longer granted.`);
-          else if (isExpected(table)) result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
+          else if (table.expected) result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
           continue;
         }
         for (const copy of found.ungranted)
@@ -79,9 +79,9 @@ export async function verifySource(
           let report = await audit.verify(since, signals);
           if (repair && report.missing + report.refused > 0) {
             await noting(what, async () => {
-              result.repaired += (await resendSetAside(stream, dispatcher.outlet)).sent;
+              result.repaired += (await resendSetAside(stream, exporter.sender)).sent;
               for (const { minute } of report.minutes.filter(({ missing }) => missing > 0)) {
-                result.repaired += await audit.repair(Date.parse(minute) / 1000, dispatcher);
+                result.repaired += await audit.repair(Date.parse(minute) / 1000, exporter);
               }
             });
             report = await new StreamAudit(source, node, table, state.findStream(stream.key)!).verify(since, signals);

@@ -1,6 +1,6 @@
 import { allRows } from '../clickhouse/connection.js';
 import { list } from '../clickhouse/sql.js';
-import type { Source } from '../ship/source.js';
+import type { Source } from '../source/source.js';
 import { ok, type Finding } from './finding.js';
 
 /** Settings that keep rows, or figures, out of query_log: when a value does, and the value that does not. */

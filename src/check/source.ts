@@ -2,7 +2,7 @@ import { IDLING_WARNING, mayIdleUnguarded } from '../clickhouse/connect.js';
 import { Asleep } from '../clickhouse/errors.js';
 import { isAtLeast, type Node } from '../clickhouse/node.js';
 import { messageOf } from '../errors.js';
-import type { Source } from '../ship/source.js';
+import type { Source } from '../source/source.js';
 import { SIGNALS } from '../signals/records.js';
 import { tablesFor } from '../tables/index.js';
 import { ok, type Finding } from './finding.js';

@@ -1,10 +1,11 @@
 import { allRows } from '../clickhouse/connection.js';
 import { CODES, hasCode } from '../clickhouse/errors.js';
-import type { LogTableName, Node } from '../clickhouse/node.js';
+import type { Node } from '../clickhouse/node.js';
 import { identifier } from '../clickhouse/sql.js';
+import { Enricher } from '../enrich/enricher.js';
 import { messageOf } from '../errors.js';
-import type { Source } from '../ship/source.js';
-import { TableReader } from '../ship/table-reader.js';
+import type { Source } from '../source/source.js';
+import { TableReader } from '../source/table-reader.js';
 import type { ShippedTable } from '../tables/index.js';
 import { ok, type Finding } from './finding.js';
 
@@ -19,11 +20,10 @@ const OPTIONAL: Record<string, string> = {
 const userOf = ({ user }: Node) => (/^\w+$/.test(user) ? user : identifier(user));
 const grant = (table: string, node: Node) => `GRANT SELECT ON system.${table} TO ${userOf(node)};`;
 
-function enabling(table: LogTableName): string {
-  const level = table === 'text_log' ? '<level>warning</level>' : '';
+function enabling({ name: table, expected }: ShippedTable): string {
   return [
     'It appears with its first row. If it is not configured, add to config.d/chtail.xml and restart:',
-    `<clickhouse><${table}><database>system</database><table>${table}</table>${level}</${table}></clickhouse>`,
+    `<clickhouse><${table}><database>system</database><table>${table}</table>${expected?.serverXml ?? ''}</${table}></clickhouse>`,
   ].join('\n');
 }
 
@@ -35,8 +35,9 @@ async function isDenied(source: Source, table: string): Promise<boolean> {
   );
 }
 
-async function checkAbsent(source: Source, node: Node, name: LogTableName): Promise<Finding> {
-  const optional = name === 'predicate_statistics_log';
+async function checkAbsent(source: Source, node: Node, table: ShippedTable): Promise<Finding> {
+  const { name } = table;
+  const optional = !table.expected;
   const off = `Or set ${name}.enabled to false.`;
   if (await isDenied(source, name))
     return {
@@ -48,21 +49,22 @@ async function checkAbsent(source: Source, node: Node, name: LogTableName): Prom
   return {
     level: 'warn',
     text: `system.${name} does not exist`,
-    fix: `${enabling(name)}\n${grant(name, node)}\n${off}`,
+    fix: `${enabling(table)}\n${grant(name, node)}\n${off}`,
   };
 }
 
 export async function checkLogTable(source: Source, node: Node, table: ShippedTable): Promise<Finding[]> {
   const { name } = table;
   const found = node.tables.get(name);
-  if (!found) return [await checkAbsent(source, node, name)];
+  if (!found) return [await checkAbsent(source, node, table)];
   const copies = [...found.members.keys()].filter((each) => each !== name);
   try {
     // The very statements that a poll sends.
     const reader = new TableReader(source.server, node, table, source.settingsOf(node));
     const now = Math.floor(node.now());
     const second = (await reader.count(now - 600, undefined, 601)).findLast(({ rows }) => rows > 0)?.second ?? now;
-    for await (const rows of reader.slices({ from: second, to: second })) await source.recordsOf(node, table, rows);
+    for await (const rows of reader.slices({ from: second, to: second }))
+      await new Enricher(source).recordsOf(node, table, rows);
   } catch (error) {
     return [{ level: 'fail', text: `system.${name} cannot be read: ${messageOf(error)}` }];
   }

@@ -1,13 +1,11 @@
 import { accessSync, constants, existsSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { checkDestination } from '../check/destination.js';
 import { ok, type Finding } from '../check/finding.js';
 import { checkSource } from '../check/source.js';
-import { loadConfig } from '../config/load.js';
-import type { DestinationConfig } from '../config/schema.js';
-import { createDestination } from '../destinations/index.js';
+import { loadConfig } from '../load-config.js';
 import { messageOf } from '../errors.js';
-import { Source } from '../ship/source.js';
-import type { Batch } from '../signals/records.js';
+import { Source } from '../source/source.js';
 import { State } from '../state/state.js';
 import type { CommonOptions } from './setup.js';
 import { say } from './table.js';
@@ -35,30 +33,6 @@ function checkState(directory: string): Finding[] {
   } catch (error) {
     return [{ level: 'fail', text: messageOf(error) }];
   }
-}
-
-/** An empty request proves the address and the credentials, and stores nothing. */
-async function checkDestination(config: DestinationConfig): Promise<Finding[]> {
-  const destination = await createDestination(config);
-  const findings: Finding[] = [];
-  for (const signal of destination.signals) {
-    const probe = {
-      signal,
-      resource: { 'service.name': 'chtail' },
-      records: [],
-      temporality: destination.temporality,
-    } as Batch;
-    const outcome = await destination.send(probe);
-    if (outcome.kind === 'accepted') findings.push(ok(`takes ${signal}`));
-    else if (outcome.kind === 'refused')
-      findings.push({
-        level: 'warn',
-        text: `${signal}: it is there, but refused an empty request, as some backends do. ${outcome.message}`,
-      });
-    else findings.push({ level: 'fail', text: `${signal}: ${outcome.message}` });
-  }
-  await destination.close();
-  return findings;
 }
 
 export async function check(options: CommonOptions & { offline?: boolean }): Promise<number> {

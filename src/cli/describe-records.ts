@@ -1,4 +1,4 @@
-import { isoMicros } from '../monitor/status.js';
+import { isoMicros } from '../internal-events/status.js';
 import { mergeAttributes, type Attributes, type Batch, type Log, type Metric, type Span } from '../signals/records.js';
 import { printable } from './table.js';
 

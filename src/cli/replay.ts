@@ -1,6 +1,6 @@
-import { planReplay, type Period } from '../audit/replay.js';
+import { planReplay, type ReplayPeriod } from '../audit/replay.js';
 import { resendSetAside } from '../audit/set-aside.js';
-import { loadConfig } from '../config/load.js';
+import { loadConfig } from '../load-config.js';
 import type { Config } from '../config/schema.js';
 import { messageOf, StateError, UsageError } from '../errors.js';
 import { openRoutes, type Route } from './routes.js';
@@ -36,17 +36,17 @@ function progressBar(label: string, total: number): (rows: number) => void {
   };
 }
 
-async function replayPeriod({ source, dispatchers }: Route, period: Period, tally: Tally): Promise<void> {
-  const steps = await planReplay(source, dispatchers, period);
+async function replayPeriod({ source, exporters }: Route, period: ReplayPeriod, tally: Tally): Promise<void> {
+  const steps = await planReplay(source, exporters, period);
   const advance = progressBar(
     source.name,
     steps.reduce((sum, { rows }) => sum + rows, 0),
   );
   for (const step of steps) {
     await step
-      .run((fates) => {
-        for (const fate of fates) if (fate !== 'deferred') tally[fate]++;
-        advance(fates.length);
+      .run((statuses) => {
+        for (const status of statuses) if (status !== 'deferred') tally[status]++;
+        advance(statuses.length);
       })
       .catch((error: unknown) => {
         throw new Error(
@@ -59,12 +59,12 @@ async function replayPeriod({ source, dispatchers }: Route, period: Period, tall
     throw new Error(`only ${source.nodes.length} of ${size} replicas answered.`);
 }
 
-async function replayRefused({ source, dispatchers }: Route, config: Config, tally: Tally): Promise<void> {
+async function replayRefused({ source, exporters }: Route, config: Config, tally: Tally): Promise<void> {
   const state = visitState(config);
   try {
     for (const stream of state.streams().filter(({ key }) => key.source === source.name)) {
-      const outlet = dispatchers.find((each) => each.outlet.destination.name === stream.key.destination)?.outlet;
-      const { sent = 0, refused = 0 } = outlet ? await resendSetAside(stream, outlet) : {};
+      const sender = exporters.find((each) => each.sender.destination.name === stream.key.destination)?.sender;
+      const { sent = 0, refused = 0 } = sender ? await resendSetAside(stream, sender) : {};
       tally.sent += sent;
       tally.refused += refused;
     }
@@ -73,7 +73,7 @@ async function replayRefused({ source, dispatchers }: Route, config: Config, tal
   }
 }
 
-function periodOf({ since, until, refused }: Options): Period | undefined {
+function periodOf({ since, until, refused }: Options): ReplayPeriod | undefined {
   if (refused && (since ?? until) !== undefined) throw new UsageError('--refused takes no --since or --until.');
   if (refused) return undefined;
   if (since === undefined) throw new UsageError('replay needs --since, such as --since 2h, or --refused.');

@@ -1,14 +1,14 @@
 import type { Config, DestinationConfig, SourceConfig } from '../config/schema.js';
 import { createDestination } from '../destinations/index.js';
-import { createLogger } from '../monitor/logger.js';
-import { Monitor } from '../monitor/monitor.js';
-import { Dispatcher } from '../ship/dispatcher.js';
-import { Outlet } from '../ship/outlet.js';
-import { Source } from '../ship/source.js';
+import { createLogger } from '../internal-events/logger.js';
+import { Monitor } from '../internal-events/monitor.js';
+import { Exporter } from '../export/exporter.js';
+import { RetrySender } from '../export/retry-sender.js';
+import { Source } from '../source/source.js';
 
 export interface Route {
   source: Source;
-  dispatchers: Dispatcher[];
+  exporters: Exporter[];
 }
 
 /** A command that keeps no position cannot come back for a page, so it waits out a fault for this long. */
@@ -22,13 +22,13 @@ export async function openRoutes(
 ): Promise<Route[]> {
   const monitor = new Monitor(await createLogger(config.log_level));
   const never = new AbortController().signal;
-  const outlets = await Promise.all(
-    destinations.map(async (each) => new Outlet(await createDestination(each), never, PATIENCE_MS)),
+  const senders = await Promise.all(
+    destinations.map(async (each) => new RetrySender(await createDestination(each), never, PATIENCE_MS)),
   );
   return sources.map((source) => ({
     source: new Source(source, config.destinations),
-    dispatchers: outlets.map(
-      (outlet) => new Dispatcher(outlet, monitor, { source: source.name, destination: outlet.destination.name }),
+    exporters: senders.map(
+      (sender) => new Exporter(sender, monitor, { source: source.name, destination: sender.destination.name }),
     ),
   }));
 }

@@ -1,15 +1,15 @@
 import { Agent } from '../agent.js';
-import { loadConfig } from '../config/load.js';
+import { loadConfig } from '../load-config.js';
 import type { Config } from '../config/schema.js';
 import { createDestination } from '../destinations/index.js';
-import { createLogger, type Logger } from '../monitor/logger.js';
-import { Monitor } from '../monitor/monitor.js';
+import { createLogger, type Logger } from '../internal-events/logger.js';
+import { Monitor } from '../internal-events/monitor.js';
 import { State } from '../state/state.js';
 import { VERSION } from '../version.js';
 import { tuneHeap } from './heap.js';
 import { onShutdown, type CommonOptions } from './setup.js';
 
-// What is under observe/ is loaded only when configured, which keeps an agent without it small.
+// What is under api/ is loaded only when configured, which keeps an agent without it small.
 
 export async function run(options: CommonOptions & { once?: boolean }): Promise<number> {
   tuneHeap();
@@ -18,7 +18,7 @@ export async function run(options: CommonOptions & { once?: boolean }): Promise<
   const warnings: string[] = [];
   const config = loadConfig(options.config, { warn: (message) => warnings.push(message) });
   const telemetry =
-    config.self_telemetry && (await import('../observe/self-telemetry.js')).startSelfTelemetry(config.self_telemetry);
+    config.self_telemetry && (await import('../api/self-telemetry.js')).startSelfTelemetry(config.self_telemetry);
   const log = await createLogger(config.log_level, telemetry?.logCopy);
   telemetry?.reportFailuresTo(log);
   for (const warning of warnings) log.warn(warning);
@@ -31,7 +31,7 @@ export async function run(options: CommonOptions & { once?: boolean }): Promise<
 
 async function ship(config: Config, log: Logger, once: boolean, stopping: AbortSignal): Promise<number> {
   const http = once ? undefined : config.http;
-  const endpoints = http && new (await import('../observe/endpoints.js')).Endpoints(http, config.sources);
+  const endpoints = http && new (await import('../api/endpoints.js')).Endpoints(http, config.sources);
   const state = State.own(config.state_dir);
   try {
     const destinations = await Promise.all(config.destinations.map(createDestination));

@@ -1,4 +1,4 @@
-import { loadConfig } from '../config/load.js';
+import { loadConfig } from '../load-config.js';
 import type { Config } from '../config/schema.js';
 import { StateError, UsageError } from '../errors.js';
 import { State } from '../state/state.js';

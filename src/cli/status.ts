@@ -1,5 +1,5 @@
-import type { Problem } from '../monitor/monitor.js';
-import { problemsNote, statusOf, USAGE, type StreamStatus } from '../monitor/status.js';
+import type { Problem } from '../internal-events/monitor.js';
+import { problemsNote, statusOf, USAGE, type StreamStatus } from '../internal-events/status.js';
 import { State } from '../state/state.js';
 import { loadForState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';

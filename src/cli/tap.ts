@@ -1,8 +1,8 @@
 import { Agent } from '../agent.js';
 import type { Destination } from '../destinations/destination.js';
 import { createStdoutDestination, print } from '../destinations/stdout/index.js';
-import { createLogger } from '../monitor/logger.js';
-import { Monitor } from '../monitor/monitor.js';
+import { createLogger } from '../internal-events/logger.js';
+import { Monitor } from '../internal-events/monitor.js';
 import { SIGNALS } from '../signals/records.js';
 import { State } from '../state/state.js';
 import { describeBatch } from './describe-records.js';

@@ -1,7 +1,7 @@
 import { COUNTS, sumOf } from '../audit/reconcile.js';
 import type { StreamReport } from '../audit/stream-audit.js';
 import { verifySource } from '../audit/verify.js';
-import { loadConfig } from '../config/load.js';
+import { loadConfig } from '../load-config.js';
 import { openRoutes } from './routes.js';
 import { visitState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -31,8 +31,8 @@ export async function verify(
   const config = loadConfig(options.config);
   const state = visitState(config);
   const results = [];
-  for (const { source, dispatchers } of await openRoutes(config, config.sources, config.destinations)) {
-    results.push(await verifySource(source, dispatchers, state, Math.floor(sinceUs / 1e6), options.repair ?? false));
+  for (const { source, exporters } of await openRoutes(config, config.sources, config.destinations)) {
+    results.push(await verifySource(source, exporters, state, Math.floor(sinceUs / 1e6), options.repair ?? false));
   }
   state.close();
 

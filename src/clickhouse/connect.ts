@@ -3,6 +3,7 @@ import { CloudApi } from './cloud/api.js';
 import { IdleGuard } from './cloud/idle-guard.js';
 import { createQueryApiTransport } from './cloud/query-transport.js';
 import { Connection } from './connection.js';
+import type { TableNames } from './describe.js';
 import { createHttpTransport } from './http-transport.js';
 import { Server } from './server.js';
 
@@ -14,14 +15,14 @@ export interface Link {
 }
 
 /** Sends nothing yet. */
-export function connect(config: SourceConfig): Link {
+export function connect(config: SourceConfig, tableNames: TableNames): Link {
   const transport =
     config.url === undefined ? createQueryApiTransport(config, config.cloud!) : createHttpTransport(config, config.url);
   const api = config.cloud?.organization_id === undefined ? undefined : new CloudApi(config.cloud, config);
   const cloud = api && { api, guard: new IdleGuard(api) };
   const connection = new Connection(cloud?.guard.guarding(transport) ?? transport, config);
   return {
-    server: new Server(connection, config),
+    server: new Server(connection, config, tableNames),
     cloud,
     close() {
       connection.close();

@@ -1,49 +1,40 @@
-import { LOG_TABLES, NODE_ID, type Node, type SystemTable } from './node.js';
+import { groupBy } from '../lists.js';
+import { NODE_ID, type Node, type SystemTable } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import type { RawRow } from './parse-rows.js';
 import { list } from './sql.js';
 
 // The two statements by which a node says who it is and what it has, and the reading of their answers.
 
-const OTHER_TABLES = [
-  'opentelemetry_span_log',
-  'asynchronous_loader',
-  'asynchronous_metric_log',
-  'metric_log',
-  'asynchronous_metrics',
-  'events',
-  'metrics',
-  'processes',
-  'merges',
-  'mutations',
-  'parts',
-  'disks',
-  'replicas',
-  'dictionaries',
-];
+/** The system tables that a node is asked about. */
+export interface TableNames {
+  /** An upgrade may leave renamed copies of these, such as query_log_0. */
+  logs: string[];
+  others: string[];
+}
 
-const ofInterest = (column: string) =>
-  `database = 'system' AND (${column} IN ${list(OTHER_TABLES)} OR match(${column}, '^(${LOG_TABLES.join('|')})(_[0-9]+)?$'))`;
+const ofInterest = ({ logs, others }: TableNames, column: string) =>
+  `database = 'system' AND (${column} IN ${list(others)} OR match(${column}, '^(${logs.join('|')})(_[0-9]+)?$'))`;
 
 /** Cheap enough for every poll. */
-export const PULSE = {
+export const heartbeatQuery = (names: TableNames) => ({
   width: 8,
   sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, hostName() AS _host, version() AS _version, timezone() AS _zone,
     currentUser() AS _user, toUnixTimestamp64Micro(now64(6)) AS _now, uptime() AS _uptime,
     groupArray([name, toString(uuid), toString(ifNull(total_rows, 0)), toString(ifNull(total_bytes, 0))]) AS _tables
-    FROM system.tables WHERE ${ofInterest('name')}`,
-};
+    FROM system.tables WHERE ${ofInterest(names, 'name')}`,
+});
 
 /** Asked when a node's tables have changed. It lists only what the user may SELECT. */
-export const COLUMNS = {
+export const columnsQuery = (names: TableNames) => ({
   width: 2,
   sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray([table, name, type]) AS _columns FROM system.columns
-    WHERE ${ofInterest('table')} AND (table != 'metric_log' OR name LIKE 'ProfileEvent_OS%')`,
-};
+    WHERE ${ofInterest(names, 'table')} AND (table != 'metric_log' OR name LIKE 'ProfileEvent_OS%')`,
+});
 
 type TableFacts = [name: string, uuid: string, rows: string, bytes: string];
 
-export interface Pulse {
+export interface Heartbeat {
   facts: Omit<Node, 'tables'>;
   tableFacts: TableFacts[];
   /** Changes when the columns may have. */
@@ -51,9 +42,9 @@ export interface Pulse {
 }
 
 /** Type by column name, by table name. */
-export type Layout = Map<string, Map<string, string>>;
+export type ColumnTypes = Map<string, Map<string, string>>;
 
-export function readPulse(row: RawRow): Pulse {
+export function readHeartbeat(row: RawRow): Heartbeat {
   const [id, host, version, timeZone, user, nowUs, uptime, tableFacts] = row as [
     string,
     string,
@@ -82,18 +73,17 @@ export function readPulse(row: RawRow): Pulse {
   };
 }
 
-export function readLayout(row: RawRow): Layout {
-  const layout: Layout = new Map();
+export function readColumnTypes(row: RawRow): ColumnTypes {
+  const layout: ColumnTypes = new Map();
   for (const [table, column, type] of row[1] as [string, string, string][]) {
     layout.set(table, (layout.get(table) ?? new Map<string, string>()).set(column, type));
   }
   return layout;
 }
 
-export function toNode({ tableFacts, facts }: Pulse, layout: Layout): Node {
+export function toNode({ tableFacts, facts }: Heartbeat, layout: ColumnTypes): Node {
   const tables = new Map<string, SystemTable>();
-  for (const family of [...LOG_TABLES, ...OTHER_TABLES]) {
-    const members = tableFacts.filter(([name]) => name.replace(/_\d+$/, '') === family);
+  for (const [family, members] of groupBy(tableFacts, ([name]) => name.replace(/_\d+$/, ''))) {
     const readable = members.filter(([name]) => layout.has(name));
     if (!readable[0]) continue;
     tables.set(family, {

@@ -31,9 +31,6 @@ export interface Node {
 
 export const NODE_ID = "concat(hostName(), ':', toString(tcpPort()))";
 
-export const LOG_TABLES = ['query_log', 'text_log', 'part_log', 'predicate_statistics_log'] as const;
-export type LogTableName = (typeof LOG_TABLES)[number];
-
 export function hasColumn(node: Node, table: string): (column: string) => boolean {
   return (column) => node.tables.get(table)?.columns.has(column) ?? false;
 }

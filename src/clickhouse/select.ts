@@ -1,5 +1,5 @@
 import type { Column, Columns } from './columns.js';
-import { isAtLeast, LOG_TABLES, NODE_ID, type Node } from './node.js';
+import { isAtLeast, NODE_ID, type Node } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import { identifier, literal } from './sql.js';
 
@@ -14,6 +14,8 @@ export interface Select<Row> {
 
 /** An alias hides a column of the same name, and virtual columns such as _table start with an underscore. */
 export const aliasOf = (name: string): string => `r_${name}`;
+
+const COMMON_LOGS = ['query_log', 'text_log', 'part_log'];
 
 type Used = [name: string, type: string][];
 
@@ -47,7 +49,7 @@ function tolerantMerge(node: Node, replicas: readonly Node[], table: string, use
   const fits = (name: string) => hasAny([name], name) && (name > table || isAtLeast(node, 25, 2));
   const companion = hasAny(names, table)
     ? ''
-    : (table.endsWith('_log') ? LOG_TABLES : ['metrics', 'events', ...LOG_TABLES]).find(fits);
+    : (table.endsWith('_log') ? COMMON_LOGS : ['metrics', 'events', ...COMMON_LOGS]).find(fits);
   if (companion === undefined) return undefined;
 
   const merge = `merge('system', '^(${[...names, ...(companion ? [companion] : [])].join('|')})$')`;

@@ -4,7 +4,16 @@ import type { SourceConfig } from '../config/schema.js';
 import { groupBy } from '../lists.js';
 import { number, rowDecoder, text } from './columns.js';
 import { allRows, type Chunk, type Connection } from './connection.js';
-import { COLUMNS, PULSE, readLayout, readPulse, toNode, type Layout, type Pulse } from './describe.js';
+import {
+  columnsQuery,
+  heartbeatQuery,
+  readColumnTypes,
+  readHeartbeat,
+  toNode,
+  type ColumnTypes,
+  type Heartbeat,
+  type TableNames,
+} from './describe.js';
 import { Asleep, CODES, hasCode, SourceError } from './errors.js';
 import { NODE_ID, type Node } from './node.js';
 import { NODE_COLUMN } from './own.js';
@@ -23,7 +32,7 @@ type Search = Pick<Select<never>, 'table' | 'where'>;
 /** The nodes behind a source, and reads that are certain of which node answered. */
 export class Server {
   private live: Node[] = [];
-  private readonly layouts = new Map<string, { of: string; at: number; layout: Layout }>();
+  private readonly layouts = new Map<string, { of: string; at: number; layout: ColumnTypes }>();
   private readonly searchers = new WeakMap<Node, (search: Search) => Promise<boolean>>();
   private clustersGranted = true;
   /** The URL has led to more than one node. */
@@ -33,17 +42,18 @@ export class Server {
   constructor(
     readonly connection: Connection,
     private readonly config: Pick<SourceConfig, 'cluster' | 'poll_interval'>,
+    private readonly tableNames: TableNames,
   ) {}
 
   /** The nodes that answer now. `thorough` looks harder for nodes that a balancer has not yet shown. */
   async discover(thorough: boolean): Promise<Node[]> {
-    const pulses = await this.seeking(() => this.takePulses(thorough));
-    this.balanced ||= this.config.cluster === undefined && pulses.length > 1;
+    const heartbeats = await this.seeking(() => this.readHeartbeats(thorough));
+    this.balanced ||= this.config.cluster === undefined && heartbeats.length > 1;
     const nodes: Node[] = [];
     let failure: unknown;
-    for (const pulse of pulses) {
-      await this.layoutOf(pulse, pulses.length).then(
-        (layout) => nodes.push(toNode(pulse, layout)),
+    for (const heartbeat of heartbeats) {
+      await this.layoutOf(heartbeat, heartbeats.length).then(
+        (layout) => nodes.push(toNode(heartbeat, layout)),
         (error) => (failure = error),
       );
     }
@@ -183,48 +193,50 @@ export class Server {
     return answer;
   }
 
-  private async takePulses(thorough: boolean): Promise<Pulse[]> {
-    const pulses = new Map<string, Pulse>();
-    const wanted = () => (thorough ? ANSWERS_WITHOUT_NEWS * pulses.size : 0);
+  private async readHeartbeats(thorough: boolean): Promise<Heartbeat[]> {
+    const heartbeats = new Map<string, Heartbeat>();
+    const { sql, width } = heartbeatQuery(this.tableNames);
+    const wanted = () => (thorough ? ANSWERS_WITHOUT_NEWS * heartbeats.size : 0);
     const breakStep = stepBreaker();
     for (let attempt = 1, sinceNews = 0; ; attempt++, sinceNews++) {
       try {
-        for (const pulse of (await this.connection.allFromNodes(PULSE.sql, PULSE.width)).map(readPulse)) {
-          if (!pulses.has(pulse.facts.id)) sinceNews = 0;
-          pulses.set(pulse.facts.id, pulse);
+        for (const heartbeat of (await this.connection.allFromNodes(sql, width)).map(readHeartbeat)) {
+          if (!heartbeats.has(heartbeat.facts.id)) sinceNews = 0;
+          heartbeats.set(heartbeat.facts.id, heartbeat);
         }
       } catch (error) {
         // A balancer may keep sending some requests to a node that is down.
         const passing = error instanceof SourceError && error.code === undefined && !error.silent;
         if (
           error instanceof Asleep ||
-          (pulses.size === 0 && (!passing || attempt >= Math.max(3, 2 * this.live.length)))
+          (heartbeats.size === 0 && (!passing || attempt >= Math.max(3, 2 * this.live.length)))
         )
           throw error;
-        if (pulses.size === 0) continue;
+        if (heartbeats.size === 0) continue;
         if (error instanceof SourceError && error.silent) break;
       }
-      const allSeen = this.live.every(({ id }) => pulses.has(id));
+      const allSeen = this.live.every(({ id }) => heartbeats.has(id));
       if (
         this.config.cluster !== undefined ||
         (sinceNews >= wanted() && (allSeen || sinceNews >= this.attempts(this.live.length)))
       )
         break;
-      if (!allSeen || pulses.size > 1) await breakStep();
+      if (!allSeen || heartbeats.size > 1) await breakStep();
     }
-    return [...pulses.values()];
+    return [...heartbeats.values()];
   }
 
-  private async layoutOf(pulse: Pulse, nodes: number): Promise<Layout> {
-    const known = this.layouts.get(pulse.facts.id);
-    // A grant on a table that was already visible changes nothing in the pulse.
-    const awaitsGrant = pulse.tableFacts.some(([name]) => !known?.layout.has(name));
+  private async layoutOf(heartbeat: Heartbeat, nodes: number): Promise<ColumnTypes> {
+    const known = this.layouts.get(heartbeat.facts.id);
+    // A grant on a table that was already visible changes nothing in the heartbeat.
+    const awaitsGrant = heartbeat.tableFacts.some(([name]) => !known?.layout.has(name));
     const maxAge = awaitsGrant ? 12 * this.config.poll_interval : LAYOUT_MAX_AGE_MS;
-    if (known?.of === pulse.layout && Date.now() - known.at < maxAge) return known.layout;
-    const [answer] = await this.answerOf(pulse.facts.id, COLUMNS.sql, COLUMNS.width, nodes);
-    const layout = readLayout(answer);
+    if (known?.of === heartbeat.layout && Date.now() - known.at < maxAge) return known.layout;
+    const { sql, width } = columnsQuery(this.tableNames);
+    const [answer] = await this.answerOf(heartbeat.facts.id, sql, width, nodes);
+    const layout = readColumnTypes(answer);
     for (const [id, { at }] of this.layouts) if (Date.now() - at > LAYOUT_MAX_AGE_MS) this.layouts.delete(id);
-    this.layouts.set(pulse.facts.id, { of: pulse.layout, at: Date.now(), layout });
+    this.layouts.set(heartbeat.facts.id, { of: heartbeat.layout, at: Date.now(), layout });
     return layout;
   }
 }

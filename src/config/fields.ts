@@ -135,3 +135,6 @@ export function pairs(
     })
     .meta({ 'x-kind': 'map', type: 'object', additionalProperties: { type: [...TEXTUAL, 'boolean', 'null'] } });
 }
+
+export const enabled = flag.prefault(true).describe('Whether to read it.');
+export const names = list(text).prefault([]);

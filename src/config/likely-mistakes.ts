@@ -1,11 +1,12 @@
 import { explainNativePort } from './clickhouse-login.js';
 import type { Problem } from './problems.js';
-import type { Config, DestinationConfigOf, SourceConfig, TlsConfig } from './schema.js';
+import type { Config, SourceConfig, TlsConfig } from './schema.js';
 import { isBlank } from './sections.js';
 import { usesTls } from './tls.js';
 
 type Doubt = [key: string, message: string | false | undefined];
 type Login = Pick<SourceConfig, 'url' | 'password' | 'tls'>;
+type OtlpTarget = { endpoint: string; protocol: string; tls: TlsConfig };
 type Written = Record<'sources' | 'destinations', { password_file?: unknown }[]>;
 
 /** Settings that are usually wrong but can be right, so they get a warning. `written` is the input that gave `config`. */
@@ -14,8 +15,8 @@ export function likelyMistakes(config: Config, written: unknown): Problem[] {
     config[group].flatMap((item, index) => {
       const fromFile = !isBlank((written as Written)[group][index]?.password_file);
       const doubts = [
-        ...('password' in item ? aboutLogin(item, fromFile) : []),
-        ...('protocol' in item ? aboutOtlp(item) : []),
+        ...('password' in item ? aboutLogin(item as Login, fromFile) : []),
+        ...('protocol' in item ? aboutOtlp(item as unknown as OtlpTarget) : []),
       ];
       return doubts.flatMap(([key, message]) => (message ? [{ path: [group, index, key], message }] : []));
     }),
@@ -32,7 +33,7 @@ function aboutLogin({ url, password, tls }: Login, fromFile: boolean): Doubt[] {
   ];
 }
 
-function aboutOtlp({ endpoint, protocol, tls }: DestinationConfigOf<'otlp'>): Doubt[] {
+function aboutOtlp({ endpoint, protocol, tls }: OtlpTarget): Doubt[] {
   const [usual, other, otherProtocol] = protocol === 'grpc' ? [4317, 4318, 'http/protobuf'] : [4318, 4317, 'grpc'];
   const swapped = `has port ${other}, which is usually for ${otherProtocol}. Use port ${usual}, or set \`protocol\` to ${otherProtocol}.`;
   return [

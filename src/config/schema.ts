@@ -1,13 +1,14 @@
 import { z } from 'zod';
-import { destination } from './destination.js';
+import { destinationSchema } from './destination.js';
 import { checkEndpoint, endpointAddress, headers, resolveEndpoint } from './endpoint.js';
 import { choice, flag } from './fields.js';
 import { listenAddress } from './listen.js';
 import { pathField } from './paths.js';
 import { isMapping, keys, rules, section } from './sections.js';
-import { source } from './source.js';
+import { sourceSchema } from './source.js';
 
-export { TEXT_LOG_LEVELS } from './source-tables.js';
+export type { DestinationConfig } from './destination.js';
+export type { SourceConfig } from './source.js';
 
 function namedList<Item extends z.ZodType>(item: Item, noun: string) {
   const error = ({ input }: { input?: unknown }) =>
@@ -44,30 +45,29 @@ const selfTelemetry = keys({
   .check(rules(checkEndpoint))
   .transform((given) => ({ ...given, ...resolveEndpoint(given) }));
 
-export const configSchema = section(
-  keys({
-    state_dir: pathField((path) => path)
-      .prefault('./state')
-      .describe('Where positions are kept. Defaults to `$STATE_DIRECTORY` when that is set.'),
-    log_level: choice(['debug', 'info', 'warn', 'error'], { warning: 'warn', information: 'info' })
-      .prefault('info')
-      .describe("The least severe level in the agent's own log."),
-    sources: namedList(source, 'source')
-      .min(1, 'is empty. Add a source; `chtail init` prints an example.')
-      .describe('The servers to read, each with a name of its own.'),
-    destinations: namedList(destination, 'destination')
-      .prefault([])
-      .describe('Where records go, each with a name of its own. `chtail tap` needs none.'),
-    http: section(http)
-      .optional()
-      .describe('Serves `/healthz`, `/readyz`, `/metrics` and the status page. Off when absent; `{}` turns it on.'),
-    self_telemetry: section(selfTelemetry).optional().describe("The agent's own traces and logs. Off when absent."),
-  }),
-);
+/** `tables` and `backends` hold the schema of each, by its name. */
+export const configSchemaOf = (tables: z.ZodRawShape, backends: Record<string, z.ZodType>) =>
+  section(
+    keys({
+      state_dir: pathField((path) => path)
+        .prefault('./state')
+        .describe('Where positions are kept. Defaults to `$STATE_DIRECTORY` when that is set.'),
+      log_level: choice(['debug', 'info', 'warn', 'error'], { warning: 'warn', information: 'info' })
+        .prefault('info')
+        .describe("The least severe level in the agent's own log."),
+      sources: namedList(sourceSchema(tables), 'source')
+        .min(1, 'is empty. Add a source; `chtail init` prints an example.')
+        .describe('The servers to read, each with a name of its own.'),
+      destinations: namedList(destinationSchema(backends), 'destination')
+        .prefault([])
+        .describe('Where records go, each with a name of its own. `chtail tap` needs none.'),
+      http: section(http)
+        .optional()
+        .describe('Serves `/healthz`, `/readyz`, `/metrics` and the status page. Off when absent; `{}` turns it on.'),
+      self_telemetry: section(selfTelemetry).optional().describe("The agent's own traces and logs. Off when absent."),
+    }),
+  );
 
 /** Durations are milliseconds, paths are absolute, and secrets are already read from their files. */
-export type Config = z.output<typeof configSchema>;
-export type SourceConfig = Config['sources'][number];
-export type DestinationConfig = Config['destinations'][number];
-export type DestinationConfigOf<Type> = Extract<DestinationConfig, { type: Type }>;
-export type TlsConfig = SourceConfig['tls'];
+export type Config = z.output<ReturnType<typeof configSchemaOf>>;
+export type TlsConfig = Config['sources'][number]['tls'];

@@ -1,3 +1,4 @@
+import type { z } from 'zod';
 import { basePathOf, hasCredentials, originOf, parseAddress, URL_KIND } from './address.js';
 import {
   checkLogin,
@@ -8,11 +9,11 @@ import {
   loginKeys,
 } from './clickhouse-login.js';
 import { duration, LONGEST_TIMER } from './duration.js';
-import { choice, flag, integer, pairs, scalar, text } from './fields.js';
+import { choice, enabled, flag, integer, pairs, scalar, text } from './fields.js';
 import { InvalidValue } from './problems.js';
 import { oneFormOf, token, tokenFile } from './secrets.js';
 import { keys, rules, section } from './sections.js';
-import { tableKeys } from './source-tables.js';
+import { metrics } from './source-metrics.js';
 import { tls, usesTls } from './tls.js';
 
 const origin = scalar(URL_KIND, (input) => {
@@ -37,7 +38,7 @@ const cloud = keys({
   .check(rules(oneFormOf('key_secret', { required: true })))
   .transform(({ key_secret, key_secret_file, ...rest }) => ({ ...rest, key_secret: (key_secret ?? key_secret_file)! }));
 
-const written = keys({
+const connectionKeys = {
   name: text.describe('The key of its positions: changing the URL or password keeps them.'),
   url: clickhouseAddress.optional().describe('The HTTP or HTTPS address. Required unless `cloud` is set.'),
   ...loginKeys,
@@ -80,26 +81,44 @@ const written = keys({
   max_text_bytes: integer(256, 1_000_000)
     .prefault(16_384)
     .describe('Query text, exceptions and messages are cut to this size on the server.'),
-  ...tableKeys,
-}).check(
-  rules(checkLogin, ({ has, report }) => {
-    if (!has('url') && !has('cloud'))
-      report('url', 'is required. Set it, as in http://localhost:8123, or set `cloud`.');
-  }),
-);
+};
 
-export const source = section(
-  written.transform((given) => {
-    const { url, password_file: _file, service_name, attributes: allAttributes, ...rest } = given;
-    const { 'service.name': serviceAttribute, ...attributes } = allAttributes;
-    const isCloud = given.cloud !== undefined || isCloudHost(url);
-    return {
-      ...(isCloud && { cluster: 'default', exclude_internal_users: true }),
-      ...rest,
-      ...(url && { url: clickhouseUrl(url, { preferTls: isCloud || usesTls(given.tls) }) }),
-      ...credentialsOf(given),
-      service_name: service_name ?? serviceAttribute ?? 'clickhouse',
-      attributes,
-    };
-  }),
-);
+const otherKeys = {
+  asynchronous_loader: section(keys({ enabled }))
+    .prefault({})
+    .describe("The jobs of the server's start, where it has `system.asynchronous_loader`."),
+  metrics: section(metrics).prefault({}).describe("Resource use by activity, and the server's counters and gauges."),
+};
+
+/** Each table's file adds the type of its own section to this interface. */
+export interface TableSections {}
+
+const written = (tableKeys: object) =>
+  keys({ ...connectionKeys, ...tableKeys, ...otherKeys }).check(
+    rules(checkLogin, ({ has, report }) => {
+      if (!has('url') && !has('cloud'))
+        report('url', 'is required. Set it, as in http://localhost:8123, or set `cloud`.');
+    }),
+  );
+
+const source = (tableKeys: object) =>
+  section(
+    written(tableKeys).transform((given) => {
+      const { url, password_file: _file, service_name, attributes: allAttributes, ...rest } = given;
+      const { 'service.name': serviceAttribute, ...attributes } = allAttributes;
+      const isCloud = given.cloud !== undefined || isCloudHost(url);
+      return {
+        ...(isCloud && { cluster: 'default', exclude_internal_users: true }),
+        ...rest,
+        ...(url && { url: clickhouseUrl(url, { preferTls: isCloud || usesTls(given.tls) }) }),
+        ...credentialsOf(given),
+        service_name: service_name ?? serviceAttribute ?? 'clickhouse',
+        attributes,
+      };
+    }),
+  );
+
+export type SourceConfig = z.output<ReturnType<typeof source>> & TableSections;
+
+/** `tables` holds each table's section, by the table's name. */
+export const sourceSchema = (tables: z.ZodRawShape) => source(tables) as unknown as z.ZodType<SourceConfig>;

@@ -11,7 +11,7 @@ const MAX_CHARACTERS = 4_000_000;
 const SECRET_KEY = /^(password|key_secret|api_key|token)$/;
 const QUOTE = 'If that is part of the value, put the value in single quotes.';
 
-/** Turns a YAML tree into plain values, noting the line of each and where YAML would silently change a value. */
+/** BacklogLimiter a YAML tree into plain values, noting the line of each and where YAML would silently change a value. */
 export class YamlValues {
   readonly problems: Problem[] = [];
   readonly warnings: Problem[] = [];

@@ -1,3 +1,5 @@
+import type { z } from 'zod';
+import type { DestinationConfig } from '../config/schema.js';
 import type { Batch, Signal, Temporality } from '../signals/records.js';
 
 /** What became of one request. A destination classifies each answer once; nothing downstream looks at statuses. */
@@ -5,9 +7,22 @@ export type Outcome =
   /** Stored, except for `rejected` records that the backend does not identify and that are not sent again. */
   | { kind: 'accepted'; rejected?: number; message?: string }
   /** A passing fault: the same request may succeed later. */
-  | { kind: 'retry'; message: string; retryAfterMs?: number | undefined }
+  | {
+      kind: 'retry';
+      message: string;
+      retryAfterMs?: number | undefined;
+      /** What may be at fault if this request keeps failing: a record in it, as with a 500, or its size. */
+      suspect?: 'content' | 'size' | undefined;
+      /** The backend is known to have stored none of it. Without this, a resend may repeat records. */
+      notStored?: boolean | undefined;
+    }
   /** Nothing will succeed until someone acts. The message says what to fix. */
-  | { kind: 'hold'; message: string }
+  | {
+      kind: 'hold';
+      message: string;
+      /** The backend may not take this signal at all. The caller adds how to turn the signal off. */
+      signalNotTaken?: boolean | undefined;
+    }
   /** Fewer records at a time may succeed. */
   | { kind: 'too_large'; message: string }
   /** The backend objects to the content, and stored none of it. */
@@ -22,4 +37,18 @@ export interface Destination {
   /** Makes one attempt and never throws. A batch without records is a probe of the address and the credentials. */
   send(batch: Batch): Promise<Outcome>;
   close(): Promise<void>;
+}
+
+/** A login with which a destination writes to a ClickHouse server, which may be the one that is being read. */
+export interface ClickHouseWriter {
+  username: string;
+  database: string;
+}
+
+/** A kind of destination: all that the rest of chtail knows about it. */
+export interface Backend<Config extends DestinationConfig = DestinationConfig> {
+  type: Config['type'];
+  config: z.ZodType<Config>;
+  create(config: Config): Promise<Destination>;
+  clickHouseWriter?(config: Config): ClickHouseWriter;
 }

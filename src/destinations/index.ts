@@ -1,21 +1,14 @@
 import type { DestinationConfig } from '../config/schema.js';
-import { createDatadogDestination } from './datadog/index.js';
-import type { Destination } from './destination.js';
-import { createGrafanaCloudDestination } from './grafana-cloud/index.js';
-import { createOtlpDestination } from './otlp/index.js';
-import { createStdoutDestination } from './stdout/index.js';
+import { clickhouse } from './clickhouse/backend.js';
+import { datadog } from './datadog/backend.js';
+import type { Backend, Destination } from './destination.js';
+import { grafanaCloud } from './grafana-cloud/backend.js';
+import { otlp } from './otlp/backend.js';
+import { stdout } from './stdout/backend.js';
 
-export async function createDestination(config: DestinationConfig): Promise<Destination> {
-  switch (config.type) {
-    case 'otlp':
-      return createOtlpDestination(config);
-    case 'datadog':
-      return createDatadogDestination(config);
-    case 'grafana_cloud':
-      return createGrafanaCloudDestination(config);
-    case 'stdout':
-      return createStdoutDestination(config);
-    case 'clickhouse':
-      return (await import('./clickhouse/index.js')).createClickHouseDestination(config);
-  }
-}
+/** Every kind of destination. A new one is its own folder and one line here. */
+export const BACKENDS: Backend[] = [otlp, clickhouse, datadog, grafanaCloud, stdout];
+
+export const backendOf = ({ type }: DestinationConfig): Backend => BACKENDS.find((backend) => backend.type === type)!;
+
+export const createDestination = (config: DestinationConfig): Promise<Destination> => backendOf(config).create(config);

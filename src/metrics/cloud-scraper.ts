@@ -1,12 +1,12 @@
 import type { CloudApi } from '../clickhouse/cloud/api.js';
 import { SourceError } from '../clickhouse/errors.js';
 import { groupBy } from '../lists.js';
-import type { Subject } from '../monitor/monitor.js';
-import type { Runtime } from '../ship/runtime.js';
-import type { Source } from '../ship/source.js';
-import type { Task } from '../ship/task.js';
+import type { Subject } from '../internal-events/monitor.js';
+import type { Runtime } from '../pipeline/runtime.js';
+import type { Source } from '../source/source.js';
+import type { Task } from '../pipeline/poll-loop.js';
 import type { Metric } from '../signals/records.js';
-import type { Publish } from './collector.js';
+import type { Publish } from './metrics-pipeline.js';
 import { parsePrometheusText, type PrometheusSample } from './prometheus-text.js';
 
 /** The endpoint does not say when a counter was last 0. */
@@ -25,7 +25,7 @@ function toMetrics(samples: PrometheusSample[], timeUs: number): Metric[] {
   });
 }
 
-/** Turns a Cloud service's Prometheus endpoint into metrics. It goes on while the service sleeps, and does not wake it. */
+/** BacklogLimiter a Cloud service's Prometheus endpoint into metrics. It goes on while the service sleeps, and does not wake it. */
 export class CloudScraper implements Task {
   readonly name = 'scrape cloud';
   readonly subject: Subject;

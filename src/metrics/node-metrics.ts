@@ -1,13 +1,13 @@
 import { sameStart, type Node } from '../clickhouse/node.js';
-import type { Runtime } from '../ship/runtime.js';
-import type { Source } from '../ship/source.js';
+import type { Runtime } from '../pipeline/runtime.js';
+import type { Source } from '../source/source.js';
 import type { Metric } from '../signals/records.js';
 import type { NoteKey } from '../state/state.js';
 import { firstMark, readTotal, type TotalMark } from './node-total.js';
 import { longest, longQueries, readRunningWork, runningWorkMetrics } from './running-work.js';
 import { readServerCounters, totalMemoryIn } from './server-counters.js';
 import { MUTATIONS, readGauges, STRUCTURE } from './structure.js';
-import { newSums, UsageBook, type Sums } from './usage-book.js';
+import { newSums, UsageAggregator, type Sums } from './usage-aggregator.js';
 
 interface Stored {
   sums: Sums;
@@ -19,7 +19,7 @@ interface Stored {
 
 /** Samples one node and keeps its sums. */
 export class NodeMetrics {
-  readonly book: UsageBook;
+  readonly book: UsageAggregator;
   private readonly stored: Stored;
   private readonly note: NoteKey;
   private structureAt = 0;
@@ -43,7 +43,7 @@ export class NodeMetrics {
       serverStartUs,
       fresh: !fromServerStart,
     };
-    this.book = new UsageBook(this.stored.sums, metrics.max_series);
+    this.book = new UsageAggregator(this.stored.sums, metrics.max_series);
   }
 
   save(): void {
@@ -87,7 +87,7 @@ export class NodeMetrics {
   /** After the log tables were read to their end, from `readAt` on. `flushedTo` is query_log's newest second. */
   settle(readAt: number, flushedTo: number): void {
     // chtail's own queries keep query_log moving, so its lag shows a flush interval that is shorter than flush_wait.
-    // A lull with glances in place of counts looks like a long lag, which errs on the safe side.
+    // A lull with probes in place of counts looks like a long lag, which errs on the safe side.
     this.flushLagSeconds = Math.max(this.flushLagSeconds, readAt - flushedTo);
     const waitSeconds = Math.min(this.source.config.flush_wait / 1000, this.flushLagSeconds + 1);
     this.book.settle(this.runtime.once ? Math.ceil(readAt * 1e6) : (readAt - waitSeconds) * 1e6);

@@ -8,7 +8,7 @@ import { idHashSql } from '../tables/query-identity.js';
 import type { Settings } from '../tables/table.js';
 import { amountColumns } from '../tables/usage-rows.js';
 import { gauge } from './gauge.js';
-import type { RunningQuery } from './usage-book.js';
+import type { RunningQuery } from './usage-aggregator.js';
 
 /** A shorter query will be in query_log before its progress matters. */
 const MIN_ELAPSED_SECONDS = 1;

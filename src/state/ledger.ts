@@ -29,11 +29,11 @@ const OTHER_NODES = `SELECT other.id FROM streams this JOIN streams other USING 
 
 const SUMS = `sum(rows) AS rows, sum(checksum) % ${CHECKSUM_MODULUS} AS checksum, sum(filtered) AS filtered, sum(refused) AS refused`;
 
-export function addToTally(tally: MinuteTally, { key, fate }: Entry): void {
+export function addToTally(tally: MinuteTally, { key, status }: Entry): void {
   tally.rows++;
   // The shifts take the sum modulo CHECKSUM_MODULUS, without a division.
   tally.checksum = (tally.checksum + (key >>> 0)) >>> 0;
-  if (fate !== 'sent') tally[fate]++;
+  if (status !== 'sent') tally[status]++;
 }
 
 function forEachId(blob: Buffer, visit: (id: number) => void): void {
@@ -101,17 +101,17 @@ export class StoredLedger implements Ledger {
   }
 
   commit(entries: Entry[], position: Position, also?: () => void): void {
-    const { origin, horizon, cursorUs, newest } = position;
+    const { origin, closedBefore, cursorUs, newest } = position;
     this.database.transaction(() => {
       this.add(entries);
-      if (horizon > this.position.horizon) this.close(horizon);
+      if (closedBefore > this.position.closedBefore) this.close(closedBefore);
       // Minutes that open again will be acknowledged again.
-      if (horizon < this.position.horizon)
-        this.database.run('DELETE FROM minutes WHERE stream = ? AND minute >= ?', this.stream, horizon);
+      if (closedBefore < this.position.closedBefore)
+        this.database.run('DELETE FROM minutes WHERE stream = ? AND minute >= ?', this.stream, closedBefore);
       this.database.run(
         'UPDATE streams SET origin = ?, horizon = ?, cursor_us = ?, newest = ? WHERE id = ?',
         origin,
-        horizon,
+        closedBefore,
         cursorUs,
         newest,
         this.stream,
@@ -124,11 +124,11 @@ export class StoredLedger implements Ledger {
   /** Records a repair of a minute. `all` is given if the whole minute was sent. Moves no position. */
   amend(minute: number, all: MinuteTally | undefined, sent: Entry[]): void {
     this.database.transaction(() => {
-      const { horizon } = this.database.get<{ horizon: number }>(
-        'SELECT horizon FROM streams WHERE id = ?',
+      const { closedBefore } = this.database.get<{ closedBefore: number }>(
+        'SELECT horizon AS closedBefore FROM streams WHERE id = ?',
         this.stream,
       )!;
-      if (minute + 60 > horizon) return this.add(sent);
+      if (minute + 60 > closedBefore) return this.add(sent);
       // The agent closed the minute meanwhile, with a recount that found the same rows.
       if (!all) return;
       const { rows, checksum, filtered, refused } = all;
@@ -185,18 +185,18 @@ export class StoredLedger implements Ledger {
     }
   }
 
-  private close(horizon: number): void {
+  private close(closedBefore: number): void {
     const { database, stream } = this;
     database.run(
       `INSERT INTO minutes SELECT stream, second - second % 60 AS minute, ${SUMS} FROM ledger WHERE stream = ? AND second < ? GROUP BY minute
        ON CONFLICT DO UPDATE SET rows = rows + excluded.rows, checksum = (checksum + excluded.checksum) % ${CHECKSUM_MODULUS},
          filtered = filtered + excluded.filtered, refused = refused + excluded.refused`,
       stream,
-      horizon,
+      closedBefore,
     );
-    database.run('DELETE FROM ledger WHERE stream = ? AND second < ?', stream, horizon);
-    database.run('DELETE FROM answered WHERE stream = ? AND second < ?', stream, horizon);
-    database.run('DELETE FROM minutes WHERE stream = ? AND minute < ?', stream, horizon - RETENTION_SECONDS);
+    database.run('DELETE FROM ledger WHERE stream = ? AND second < ?', stream, closedBefore);
+    database.run('DELETE FROM answered WHERE stream = ? AND second < ?', stream, closedBefore);
+    database.run('DELETE FROM minutes WHERE stream = ? AND minute < ?', stream, closedBefore - RETENTION_SECONDS);
   }
 
   private blobs(stream: number, { from, to }: Range): Buffer[] {

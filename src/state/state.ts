@@ -5,7 +5,7 @@ import { Database } from './database.js';
 import { tryLock, type Lock } from './lock.js';
 import { StoredStream, type StreamKey, type StreamRow } from './stream.js';
 
-const STREAMS = `SELECT id, source, destination, node, tbl AS "table", origin, horizon, cursor_us AS cursorUs, newest, filters,
+const STREAMS = `SELECT id, source, destination, node, tbl AS "table", origin, horizon AS closedBefore, cursor_us AS cursorUs, newest, filters,
   caught_up_at AS caughtUpAt FROM streams`;
 
 /** A small JSON value about a node or, with `node` empty, about a whole source. */

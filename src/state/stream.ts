@@ -50,11 +50,11 @@ export class StoredStream {
 
   constructor(
     private readonly database: Database,
-    { id, source, destination, node, table, origin, horizon, cursorUs, newest, filters, caughtUpAt }: StreamRow,
+    { id, source, destination, node, table, origin, closedBefore, cursorUs, newest, filters, caughtUpAt }: StreamRow,
   ) {
     this.id = id;
     this.key = { source, destination, node, table };
-    this.ledger = new StoredLedger(database, id, { origin, horizon, cursorUs, newest });
+    this.ledger = new StoredLedger(database, id, { origin, closedBefore, cursorUs, newest });
     this.epochs = JSON.parse(filters) as FilterEpoch[];
     this.caughtUpAt = caughtUpAt ?? undefined;
   }

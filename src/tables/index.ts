@@ -1,25 +1,31 @@
 import type { SourceConfig } from '../config/schema.js';
+import type { TableSections } from '../config/source.js';
+import type { TableNames } from '../clickhouse/describe.js';
 import type { Signal } from '../signals/records.js';
-import type { OwnedRow } from './owned-row.js';
 import { partLog } from './part-log.js';
 import { predicateStatisticsLog } from './predicate-statistics-log.js';
-import { queryLog, type QueryRow } from './query-log.js';
+import { queryLog } from './query-log.js';
+import { SUPPORT_TABLES } from './support-tables.js';
 import type { LogTable } from './table.js';
 import { textLog } from './text-log.js';
 
-export type ShippedRow = QueryRow | OwnedRow;
+/** Only a row's own table knows its columns. */
+export type ShippedRow = object;
 export type ShippedTable = LogTable<ShippedRow>;
 
-const TABLES: { table: ShippedTable; gives: Signal[] }[] = [
-  { table: queryLog, gives: ['traces', 'logs'] },
-  { table: textLog, gives: ['logs'] },
-  { table: partLog, gives: ['traces', 'logs'] },
-  { table: predicateStatisticsLog, gives: ['logs'] },
-];
+/** Every table that chtail ships. A new table is its own file and one line here. */
+export const TABLES: ShippedTable[] = [queryLog, textLog, partLog, predicateStatisticsLog];
+
+export const isEnabled = (config: SourceConfig, { name }: { name: string }): boolean =>
+  config[name as keyof TableSections].enabled;
 
 /** The tables that are switched on and give one of `signals`. */
 export function tablesFor(config: SourceConfig, signals: readonly Signal[]): ShippedTable[] {
-  return TABLES.filter(
-    ({ table, gives }) => config[table.name].enabled && gives.some((signal) => signals.includes(signal)),
-  ).map(({ table }) => table);
+  return TABLES.filter((table) => isEnabled(config, table) && table.signals.some((signal) => signals.includes(signal)));
 }
+
+/** The tables that a node is asked about. */
+export const tablesToDescribe = (): TableNames => ({
+  logs: TABLES.map(({ name }) => name),
+  others: SUPPORT_TABLES.map(({ name }) => name),
+});

@@ -1,6 +1,9 @@
 import { SpanKind } from '@opentelemetry/api';
+import type { z } from 'zod';
 import { count, number, recorded, text, type RowOf } from '../clickhouse/columns.js';
 import { cut, list } from '../clickhouse/sql.js';
+import { enabled, flag } from '../config/fields.js';
+import { keys, section } from '../config/sections.js';
 import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
 import { ERROR, INFO } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
@@ -30,6 +33,23 @@ const MERGE_REASONS: Record<number, string> = {
   5: 'TTLDropMerge',
 };
 
+const options = keys({
+  enabled,
+  include_removals: flag.prefault(false).describe('Also send the removal of parts.'),
+  include_system_database: flag.prefault(false).describe('Also send the parts of the `system` database.'),
+  include_destination_tables: flag
+    .prefault(false)
+    .describe(
+      'Also send the parts of `otel_*` tables in the database of a `clickhouse` destination. Feeds back if that is this server.',
+    ),
+});
+
+declare module '../config/source.js' {
+  interface TableSections {
+    part_log: z.output<typeof options>;
+  }
+}
+
 export const PART_LOG_ROWS = {
   name: 'part_log',
   micros: MICROS,
@@ -57,6 +77,10 @@ export type PartRow = RowOf<ReturnType<typeof columns>>;
 
 export const partLog: LogTable<PartRow> = {
   ...PART_LOG_ROWS,
+  config: section(options).prefault({}).describe('Merges, mutations, fetches and new parts, from `system.part_log`.'),
+  signals: ['traces', 'logs'],
+  relation: 'names a query',
+  expected: { existsIf: 'the server config has a <part_log> section' },
   filters({ config: { part_log }, destinationDatabases }) {
     const events = Object.keys(PART_EVENTS)
       .map(Number)

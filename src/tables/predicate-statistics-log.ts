@@ -1,9 +1,20 @@
+import type { z } from 'zod';
 import { count, json, number, text, type RowOf } from '../clickhouse/columns.js';
 import { cut } from '../clickhouse/sql.js';
+import { enabled } from '../config/fields.js';
+import { keys, section } from '../config/sections.js';
 import { INFO } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { queryText } from './text-policy.js';
+
+const options = keys({ enabled });
+
+declare module '../config/source.js' {
+  interface TableSections {
+    predicate_statistics_log: z.output<typeof options>;
+  }
+}
 
 const columns = (has: HasColumn, { config }: Settings) => ({
   ...OWNED_COLUMNS,
@@ -34,6 +45,11 @@ function filterOf(expression: string): string {
 
 export const predicateStatisticsLog: LogTable<PredicateRow> = {
   name: 'predicate_statistics_log',
+  config: section(options)
+    .prefault({})
+    .describe('How selective each filter was, where the server has `system.predicate_statistics_log`.'),
+  signals: ['logs'],
+  relation: 'names a query',
   micros: '0',
   identity:
     'query_id, toString(database), toString(table), predicate_expression, input_rows, passed_rows, total_granules, granules_after',

@@ -1,8 +1,12 @@
 import { SpanKind } from '@opentelemetry/api';
+import type { z } from 'zod';
 import { count, number, recorded, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
 import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
+import { duration } from '../config/duration.js';
+import { enabled, fraction, list, names, textMatching } from '../config/fields.js';
 import type { SourceConfig } from '../config/schema.js';
+import { keys, section } from '../config/sections.js';
 import type { Tags } from '../signals/caller.js';
 import { spanIdFrom } from '../signals/ids.js';
 import type { Attributes } from '../signals/records.js';
@@ -16,6 +20,42 @@ import { exceptionText, queryText } from './text-policy.js';
 
 const MAX_TAG_LENGTH = 256;
 const FINISHED = 'toInt8(type) != 1';
+
+const eventName = textMatching(/^[A-Za-z_]\w*$/, 'must be the plain name of an event, such as SelectedRows.');
+
+const options = keys({
+  enabled,
+  slow_threshold: duration()
+    .prefault('5s')
+    .describe('A query this slow is logged as WARN and never sampled away. 0 turns this off.'),
+  exclude_users: names.describe("Leave out these users' queries."),
+  exclude_databases: names.describe('Leave out a query when every table it uses is in one of these.'),
+  exclude_query_kinds: names.describe('Leave out these kinds, such as `Insert` or `Show`, in any case.'),
+  min_duration: duration().prefault('0').describe('Leave out successful queries faster than this.'),
+  sample_rate: fraction.prefault(1).describe('The share of traces kept. Failed and slow queries always are.'),
+  comment_keys: names.describe(
+    'Keys of sqlcommenter comments and of a JSON `log_comment` to send, unmasked, as `clickhouse.comment.<key>`.',
+  ),
+  profile_events: list(eventName, { most: 60 })
+    .prefault([
+      'SelectedParts',
+      'SelectedMarks',
+      'MarkCacheHits',
+      'MarkCacheMisses',
+      'QueryCacheHits',
+      'CachedReadBufferReadFromCacheBytes',
+      'CachedReadBufferReadFromSourceBytes',
+      'S3ReadRequestsCount',
+      'S3WriteRequestsCount',
+    ])
+    .describe('Up to 60 ProfileEvents to send as `clickhouse.profile_event.<name>`.'),
+});
+
+declare module '../config/source.js' {
+  interface TableSections {
+    query_log: z.output<typeof options>;
+  }
+}
 
 export const QUERY_LOG_ROWS = {
   name: 'query_log',
@@ -97,6 +137,10 @@ function commentAttributes(tags: Tags[], { query_log: { comment_keys } }: Source
 
 export const queryLog: LogTable<QueryRow> = {
   ...QUERY_LOG_ROWS,
+  config: section(options).prefault({}).describe('Queries, from `system.query_log`.'),
+  signals: ['traces', 'logs'],
+  relation: 'is a query',
+  expected: { existsIf: 'it is configured and log_queries = 1' },
   columns,
   records(row, context, { config }) {
     const { traceId, caller, tags } = place(row, context.caller);

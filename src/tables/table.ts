@@ -1,7 +1,7 @@
+import type { z } from 'zod';
 import type { Columns } from '../clickhouse/columns.js';
-import type { LogTableName } from '../clickhouse/node.js';
 import type { SourceConfig } from '../config/schema.js';
-import type { Log, Span, SpanContext } from '../signals/records.js';
+import type { Log, Signal, Span, SpanContext } from '../signals/records.js';
 import type { Stamped } from '../tail/types.js';
 
 /** What decides which rows are wanted and what becomes of them. */
@@ -36,23 +36,41 @@ export interface Records {
   log?: Log | undefined;
 }
 
+/** The records of some rows, or undefined for a row that has to wait. Every call gives the same ones. */
+export type MakeRecords = () => readonly (Records | undefined)[];
+
 export type HasColumn = (column: string) => boolean;
 
 /** How to read a log table. Reads for different purposes have different definitions. */
 export interface TableRead<Row> {
-  name: LogTableName;
+  name: string;
   /** The SQL of `Stamped.micros`. */
   micros: string;
   /** The columns that `Stamped.key` is a hash of. Stored state depends on them, so they never change. */
   identity: string;
   /** Which rows the server is asked for: conditions that exclude each other, the cheapest first. */
   filters(settings: Settings): string[];
-  /** A cheaper condition, for a glance between whole recounts. A wanted row that it misses waits for the next of those. */
+  /** A cheaper condition, for a probe between whole recounts. A wanted row that it misses waits for the next of those. */
   roughFilter?(settings: Settings): string;
   columns(has: HasColumn, settings: Settings): Columns<Row>;
 }
 
+/** All that chtail knows about a log table. Discovery, the config, `check`, `grants` and the docs derive from it. */
 export interface LogTable<Row> extends TableRead<Row> {
+  /** The table's section in a source's config, under the table's name. */
+  config: z.ZodType<{ enabled: boolean }>;
+  signals: Signal[];
+  /** A row that names a query has the columns of `OWNED_COLUMNS`, and goes into that query's trace. */
+  relation: 'is a query' | 'names a query' | 'none';
+  /** Set for a table that every server is expected to have. Other tables are read only where they exist. */
+  expected?: {
+    /** Completes the sentence "It exists from its first row on, if ...". */
+    existsIf: string;
+    /** Advised for the table's section of the server config, besides its database and its name. */
+    serverXml?: string;
+  };
+  /** How many log rows the server says, in this row, that it threw away. */
+  droppedByServer?(row: Row): number;
   /** Nothing, for a row that is left out on purpose. */
   records(row: Row & Stamped, context: Context, settings: Settings): Records;
 }

@@ -1,11 +1,39 @@
+import type { z } from 'zod';
 import { number, text, type RowOf } from '../clickhouse/columns.js';
 import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
-import { TEXT_LOG_LEVELS } from '../config/schema.js';
+import { choice, enabled, names } from '../config/fields.js';
+import { keys, section } from '../config/sections.js';
 import { textLogSeverity } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { logLineText } from './text-policy.js';
+
+const TEXT_LOG_LEVELS = [
+  'fatal',
+  'critical',
+  'error',
+  'warning',
+  'notice',
+  'information',
+  'debug',
+  'trace',
+  'test',
+] as const;
+
+const options = keys({
+  enabled,
+  level: choice(TEXT_LOG_LEVELS, { warn: 'warning', info: 'information', err: 'error', crit: 'critical' })
+    .prefault('warning')
+    .describe('The least severe level sent.'),
+  exclude_loggers: names.describe("Leave out these loggers' messages."),
+});
+
+declare module '../config/source.js' {
+  interface TableSections {
+    text_log: z.output<typeof options>;
+  }
+}
 
 const columns = (has: HasColumn, { config }: Settings) => ({
   ...OWNED_COLUMNS,
@@ -42,6 +70,11 @@ function isOwnRequest({ queryId, logger, message }: TextRow, ownUsers: readonly 
 
 export const textLog: LogTable<TextRow> = {
   name: 'text_log',
+  config: section(options).prefault({}).describe("The server's own log, from `system.text_log`."),
+  signals: ['logs'],
+  relation: 'names a query',
+  expected: { existsIf: 'the server config has a <text_log> section', serverXml: '<level>warning</level>' },
+  droppedByServer,
   micros: MICROS,
   identity: 'thread_id, query_id, toInt8(level), toString(logger_name), message',
   filters: ({ config }) => [`toInt8(level) <= ${TEXT_LOG_LEVELS.indexOf(config.text_log.level) + 1}`],

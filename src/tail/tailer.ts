@@ -98,8 +98,8 @@ export class Tailer<Row extends Stamped> {
    * A poll then has nothing to send unless the table has such a row.
    */
   emptyFrom(recount: Recount, now: number): number | undefined {
-    const { horizon, newest } = this.ledger.position;
-    const from = Math.max(horizon, recount === 'whole' ? 0 : Math.max(newest, this.flushedTo) - RECENT_SECONDS);
+    const { closedBefore, newest } = this.ledger.position;
+    const from = Math.max(closedBefore, recount === 'whole' ? 0 : Math.max(newest, this.flushedTo) - RECENT_SECONDS);
     return from >= this.noRowsFrom && !this.isAhead(now) ? from : undefined;
   }
 
@@ -112,9 +112,9 @@ export class Tailer<Row extends Stamped> {
   ): AsyncGenerator<PlannedRange, void> {
     const now = reader.now();
     this.rewindIfAhead(now);
-    const { horizon, newest } = this.ledger.position;
-    let from = Math.max(horizon, recount === 'whole' ? 0 : Math.min(newest - RECENT_SECONDS, this.unfinished));
-    const round: Round = { whole: from === horizon, startedAt: now, heldAt: Infinity, pageRows };
+    const { closedBefore, newest } = this.ledger.position;
+    let from = Math.max(closedBefore, recount === 'whole' ? 0 : Math.min(newest - RECENT_SECONDS, this.unfinished));
+    const round: Round = { whole: from === closedBefore, startedAt: now, heldAt: Infinity, pageRows };
     this.unfinished = from;
 
     for (let bounded = true; ;) {
@@ -183,9 +183,9 @@ export class Tailer<Row extends Stamped> {
     const { cursorUs } = this.ledger.position;
     let late = 0;
     offered.forEach((row, i) => {
-      const fate = delivery.fates[i]!;
-      if (fate === 'deferred') return void read.deferred.add(row.second);
-      entries.push(entryOf(row, fate));
+      const status = delivery.statuses[i]!;
+      if (status === 'deferred') return void read.deferred.add(row.second);
+      entries.push(entryOf(row, status));
       if (row.second * 1e6 + row.micros < cursorUs) late++;
     });
     if (late > 0) this.events.late(late);
@@ -204,18 +204,20 @@ export class Tailer<Row extends Stamped> {
       ...position,
       cursorUs,
       newest,
-      horizon: round.whole ? Math.max(position.horizon, closable) : position.horizon,
+      closedBefore: round.whole ? Math.max(position.closedBefore, closable) : position.closedBefore,
     };
   }
 
   private commit({ entries, commit }: Answered, position: Position): void {
     const before = this.ledger.position;
     const moved =
-      position.cursorUs !== before.cursorUs || position.newest !== before.newest || position.horizon !== before.horizon;
+      position.cursorUs !== before.cursorUs ||
+      position.newest !== before.newest ||
+      position.closedBefore !== before.closedBefore;
     if (entries.length === 0 && !moved) return;
     this.ledger.commit(entries, position, commit);
-    if (position.horizon === before.horizon) return;
-    for (const second of this.settled.keys()) if (second < position.horizon) this.settled.delete(second);
+    if (position.closedBefore === before.closedBefore) return;
+    for (const second of this.settled.keys()) if (second < position.closedBefore) this.settled.delete(second);
   }
 
   /** Rows that other nodes still hold in their windows are recognised one by one, in `offer`. */
@@ -244,22 +246,22 @@ export class Tailer<Row extends Stamped> {
   }
 
   private isAhead(now: number): boolean {
-    const { horizon, newest } = this.ledger.position;
-    return newest > now + this.lateWindowSeconds || horizon > now + RECENT_SECONDS;
+    const { closedBefore, newest } = this.ledger.position;
+    return newest > now + this.lateWindowSeconds || closedBefore > now + RECENT_SECONDS;
   }
 
   /** After a wrong clock is put right, new rows are stamped before the window. Repeating rows beats losing them. */
   private rewindIfAhead(now: number): void {
     if (!this.isAhead(now)) return;
-    const { origin, horizon, newest } = this.ledger.position;
+    const { origin, closedBefore, newest } = this.ledger.position;
     this.flushedTo = 0;
     const start = minuteOf(Math.floor(now - this.lateWindowSeconds));
     this.ledger.commit([], {
       origin: Math.min(origin, start),
-      horizon: Math.min(horizon, start),
+      closedBefore: Math.min(closedBefore, start),
       cursorUs: 0,
       newest: 0,
     });
-    this.events.rewound(Math.max(newest, horizon) - now);
+    this.events.rewound(Math.max(newest, closedBefore) - now);
   }
 }

@@ -49,11 +49,11 @@ export interface Reader<Row extends Stamped> {
 }
 
 /** `filtered` is left out on purpose; `refused` is the backend's last word; `deferred` is to be offered again. */
-export type Fate = 'sent' | 'filtered' | 'refused' | 'deferred';
+export type RowStatus = 'sent' | 'filtered' | 'refused' | 'deferred';
 
 export interface Delivery {
-  fates: Fate[];
-  /** Runs inside the transaction that records the fates. */
+  statuses: RowStatus[];
+  /** Runs inside the transaction that records the statuses. */
   commit?(): void;
 }
 
@@ -63,7 +63,7 @@ export interface Position {
   /** Where the first run started. Earlier rows are nobody's concern. */
   origin: number;
   /** Seconds before this are closed, and known only by the minute. */
-  horizon: number;
+  closedBefore: number;
   /** The time of the newest acknowledged row, in microseconds. No row known before it is outstanding. */
   cursorUs: number;
   /** The newest second seen in the table, wanted rows or not, up to which nothing known is outstanding. */
@@ -71,12 +71,12 @@ export interface Position {
 }
 
 export interface Entry extends Stamped {
-  fate: Exclude<Fate, 'deferred'>;
+  status: Exclude<RowStatus, 'deferred'>;
 }
 
 export interface Ledger {
   readonly position: Position;
-  /** Of the acknowledged rows from the horizon on. */
+  /** Of the acknowledged rows from `closedBefore` on. */
   fingerprints(): Map<number, Fingerprint>;
   /** The ids of the acknowledged rows. */
   ids(range: Range): Set<number>;
@@ -94,8 +94,8 @@ export interface Ledger {
 export const idOf = ({ key, copy }: Stamped): number => key + copy;
 
 /** A copy of the stamp, so that the row itself need not be kept until the commit. */
-export function entryOf({ second, micros, key, copy }: Stamped, fate: Entry['fate']): Entry {
-  return { second, micros, key, copy, fate };
+export function entryOf({ second, micros, key, copy }: Stamped, status: Entry['status']): Entry {
+  return { second, micros, key, copy, status };
 }
 
 export const minuteOf = (second: number): number => second - (second % 60);

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { PULSE } from '../../src/clickhouse/describe.js';
+import { tablesToDescribe } from '../../src/tables/index.js';
+import { heartbeatQuery } from '../../src/clickhouse/describe.js';
 import { Chtail, otlpTo, sourceOf } from '../support/agent.js';
 import { ClickHouse, READER } from '../support/clickhouse.js';
 import { Receiver } from '../support/receiver.js';
@@ -46,7 +47,7 @@ test('the server parses every statement, and takes the password as a parameter',
 
 describe('the reader', () => {
   test('is granted every table that chtail looks for, and no other', () => {
-    const lookedFor = /name IN \((.*?)\) OR match\(name, '\^\((.*?)\)/.exec(PULSE.sql)!;
+    const lookedFor = /name IN \((.*?)\) OR match\(name, '\^\((.*?)\)/.exec(heartbeatQuery(tablesToDescribe()).sql)!;
     const wanted = [...lookedFor[1]!.match(/\w+/g)!, ...lookedFor[2]!.split('|').map((log) => `${log}*`), 'clusters'];
     const granted = reader.grants.filter((grant) => !grant.startsWith('GRANT SHOW'));
     expect(granted.sort()).toEqual(wanted.map((table) => `GRANT SELECT ON system.${table}`).sort());

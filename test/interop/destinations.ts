@@ -1,5 +1,5 @@
 import { expect, onTestFinished } from 'vitest';
-import { parseConfig } from '../../src/config/load.js';
+import { parseConfig } from '../../src/load-config.js';
 import type { Destination } from '../../src/destinations/destination.js';
 import { createDestination } from '../../src/destinations/index.js';
 import type { Batch } from '../../src/signals/records.js';

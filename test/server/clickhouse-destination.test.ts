@@ -3,7 +3,7 @@ import { buffer } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { IS_SIGNED, isOwnQueryId } from '../../src/clickhouse/own.js';
 import { identifier } from '../../src/clickhouse/sql.js';
-import type { DestinationConfigOf } from '../../src/config/schema.js';
+import type { ClickHouseConfig } from '../../src/destinations/clickhouse/config.js';
 import { createClickHouseDestination } from '../../src/destinations/clickhouse/index.js';
 import type { Destination } from '../../src/destinations/destination.js';
 import type { Batch } from '../../src/signals/records.js';
@@ -45,7 +45,7 @@ beforeAll(async () => {
 });
 afterAll(() => server.stop());
 
-function open(database: string, changes: Partial<DestinationConfigOf<'clickhouse'>> = {}): Destination {
+function open(database: string, changes: Partial<ClickHouseConfig> = {}): Destination {
   const destination = createClickHouseDestination({
     type: 'clickhouse',
     name: 'warehouse',

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { expect, test } from 'vitest';
-import { parseConfig } from '../../src/config/load.js';
-import { Source } from '../../src/ship/source.js';
+import { parseConfig } from '../../src/load-config.js';
+import { Source } from '../../src/source/source.js';
 import { sourceOf } from '../support/agent.js';
 import { loggedIds, startLoad } from '../support/load.js';
 import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';

@@ -1,8 +1,8 @@
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
-import { parseConfig } from '../../src/config/load.js';
-import { Lane } from '../../src/ship/lane.js';
-import { Source } from '../../src/ship/source.js';
-import { Turns } from '../../src/ship/turns.js';
+import { parseConfig } from '../../src/load-config.js';
+import { StreamScheduler } from '../../src/pipeline/stream-scheduler.js';
+import { Source } from '../../src/source/source.js';
+import { BacklogLimiter } from '../../src/pipeline/backlog-limiter.js';
 import { State } from '../../src/state/state.js';
 import { partLog } from '../../src/tables/part-log.js';
 import { queryLog } from '../../src/tables/query-log.js';
@@ -31,33 +31,37 @@ async function quietLane(more: object = {}) {
   const received: string[] = [];
   const sink = () => async (rows: any[]) => {
     received.push(...rows.map((row) => row.part ?? row.initialId));
-    return { fates: rows.map(() => 'sent' as const) };
+    return { statuses: rows.map(() => 'sent' as const) };
   };
   const monitor = { count() {}, recover() {}, warn() {}, fail: (_: unknown, message: string) => expect.fail(message) };
   const runtime = { state: State.scratch(), monitor, stopping: new AbortController().signal, once: false };
   const tables: any[] = [queryLog, partLog, textLog];
-  const lane = new Lane(source, { name: 'backend', tables, sink, turns: new Turns(1) }, runtime as never);
-  lane.markOrigins();
+  const scheduler = new StreamScheduler(
+    source,
+    { name: 'backend', tables, sink, limiter: new BacklogLimiter(1) },
+    runtime as never,
+  );
+  scheduler.markOrigins();
 
-  /** Polls after a flush, and returns the kinds of statement that followed the pulse. */
+  /** Polls after a flush, and returns the kinds of statement that followed the heartbeat. */
   async function poll(laterMs: number): Promise<string[]> {
     vi.setSystemTime(Date.now() + laterMs);
     await Promise.all(servers.map((server) => server.flush()));
     const nodes = await source.discover(false);
     request.mockClear();
-    expect(await lane.poll(nodes)).toEqual(new Set());
+    expect(await scheduler.poll(nodes)).toEqual(new Set());
     return request.mock.calls.map(([sql]) =>
-      sql.includes('_search') ? 'glance' : sql.includes('r_stamps') ? 'count' : 'read',
+      sql.includes('_search') ? 'probe' : sql.includes('r_stamps') ? 'count' : 'read',
     );
   }
   await poll(WHOLE);
   return { poll, received };
 }
 
-test('one glance covers every table that chtail itself has changed, and a count comes every tenth minute', async () => {
+test('one probe covers every table that chtail itself has changed, and a count comes every tenth minute', async () => {
   const { poll, received } = await quietLane();
-  expect(await poll(RECENT)).toEqual(['glance']);
-  for (let minute = 1; minute < 10; minute++) expect(await poll(WHOLE)).toEqual(['glance']);
+  expect(await poll(RECENT)).toEqual(['probe']);
+  for (let minute = 1; minute < 10; minute++) expect(await poll(WHOLE)).toEqual(['probe']);
   expect(await poll(WHOLE)).toEqual(['count', 'count', 'count']);
   expect(received).toEqual([]);
 });
@@ -79,7 +83,7 @@ test.each([
 test("a query with chtail's login and a copy of its query id is put off only until the next whole poll", async () => {
   const { poll, received } = await quietLane();
   await plantQueries(servers[0], 'chtail-', { at: secondsAgo(1), set: { initial_user: `'${READER.username}'` } });
-  expect(await poll(RECENT)).toEqual(['glance']);
-  expect(await poll(WHOLE)).toEqual(['glance', 'count', 'read']);
+  expect(await poll(RECENT)).toEqual(['probe']);
+  expect(await poll(WHOLE)).toEqual(['probe', 'count', 'read']);
   expect(received).toEqual(['chtail-0']);
 });

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import { loadConfig } from '../../src/config/load.js';
+import { loadConfig } from '../../src/load-config.js';
 import { UsageError } from '../../src/errors.js';
 
 export function scratchFile(content: string | Buffer, name = 'chtail.yaml'): string {

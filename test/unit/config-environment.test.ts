@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { loadConfig } from '../../src/config/load.js';
+import { loadConfig } from '../../src/load-config.js';
 import { load, refusalOf, scratchFile } from '../support/config.js';
 
 const CLICKHOUSE_URL = 'http://db:8123';

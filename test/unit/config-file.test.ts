@@ -1,7 +1,7 @@
 import { dirname, relative, resolve } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { loadConfig } from '../../src/config/load.js';
+import { loadConfig } from '../../src/load-config.js';
 import { load, refusalOf, scratchFile, sourceWith } from '../support/config.js';
 
 describe('a file as people save it', () => {

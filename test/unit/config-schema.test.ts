@@ -1,6 +1,6 @@
 import { relative } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { parseConfig } from '../../src/config/load.js';
+import { parseConfig } from '../../src/load-config.js';
 import { load, refusalOf, scratchFile } from '../support/config.js';
 
 const sources = [{ name: 'main', url: 'localhost' }];

@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 
 const table = /## Layers\n([^]*?)\n## /.exec(readFileSync('docs/architecture.md', 'utf8'))![1];
-const rows = [...table.matchAll(/^\| (`.*?) +\|/gm)].map(([, cell]) => cell.match(/[\w.]+/g)!);
+const rows = [...table.matchAll(/^\| (`.*?) +\|/gm)].map(([, cell]) => cell.match(/[\w.-]+/g)!);
 const partOf = (path: string) => path.split('/')[0].replace(/\.js$/, '.ts');
 const rankOf = (path: string) => rows.findIndex((row) => row.includes(partOf(path)));
 

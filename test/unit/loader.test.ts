@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseConfig } from '../../src/config/load.js';
+import { parseConfig } from '../../src/load-config.js';
 import { jobRecords, startRecords } from '../../src/tables/asynchronous-loader.js';
 
 const [config] = parseConfig({ sources: [{ name: 'a', url: 'http://localhost:8123' }] }).sources;

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { advance, toDelta } from '../../src/metrics/delta.js';
 import { parsePrometheusText } from '../../src/metrics/prometheus-text.js';
-import { newSums, UsageBook } from '../../src/metrics/usage-book.js';
+import { newSums, UsageAggregator } from '../../src/metrics/usage-aggregator.js';
 
 const S = 1e6;
 const cpu = (seconds: number) => ({ cpuUs: seconds * S, diskRead: 0, diskWrite: 0 });
@@ -27,16 +27,17 @@ const merge = (seconds: number, durationSeconds: number) => ({
   table: 'orders',
 });
 
-function values(book: UsageBook, name: string, label: string): Record<string, any> {
+function values(book: UsageAggregator, name: string, label: string): Record<string, any> {
   const { points } = book.report(0, 'test').find((metric) => metric.name === name)!;
   return Object.fromEntries(points.map(({ attributes, value }) => [attributes[label], value]));
 }
 
-const split = (book: UsageBook) => values(book, 'clickhouse.cpu.time', 'clickhouse.activity') as Record<string, number>;
+const split = (book: UsageAggregator) =>
+  values(book, 'clickhouse.cpu.time', 'clickhouse.activity') as Record<string, number>;
 
 describe('the CPU split', () => {
   test('a long query shows while it runs, and is not counted again when it ends', () => {
-    const book = new UsageBook(newSums(0, 0), 10);
+    const book = new UsageAggregator(newSums(0, 0), 10);
     book.observe({ timeUs: 30 * S, running: [query(cpu(20))], oldestMergeUs: Infinity, totalGrowth: cpu(25) });
     expect(split(book).query).toBe(20);
     book.addQuery(query({ ...cpu(35), startUs: 1.2 * S }), 50 * S);
@@ -47,7 +48,7 @@ describe('the CPU split', () => {
   });
 
   test('a long merge is never taken for other, and OPTIMIZE does not count it again', () => {
-    const book = new UsageBook(newSums(0, 0), 10);
+    const book = new UsageAggregator(newSums(0, 0), 10);
     for (const second of [30, 60, 90]) {
       book.observe({
         timeUs: second * S,
@@ -78,7 +79,7 @@ describe('the CPU split', () => {
         const doneBy = (time: number, { start, seconds }) => Math.max(0, Math.min(seconds, time - start));
         const totalAt = (time: number) => time + jobs.reduce((sum, each) => sum + doneBy(time, each), 0);
         const asQuery = (i: number, used: number) => query({ ...cpu(used), idHash: i, startUs: jobs[i].start * S });
-        let book = new UsageBook(newSums(0, 0), 10);
+        let book = new UsageAggregator(newSums(0, 0), 10);
         let last = split(book);
         let time = interval;
         for (; time < 400; time += interval) {
@@ -97,7 +98,7 @@ describe('the CPU split', () => {
             else book.addQuery(asQuery(i, seconds), (start + seconds) * S);
           });
           book.settle((time - 10) * S);
-          book = new UsageBook(JSON.parse(JSON.stringify(book.sums)), 10);
+          book = new UsageAggregator(JSON.parse(JSON.stringify(book.sums)), 10);
           const now = split(book);
           for (const activity in last) expect(now[activity]).toBeGreaterThanOrEqual(last[activity]);
           expect(now.other).toBeLessThanOrEqual(time);
@@ -113,7 +114,7 @@ describe('the CPU split', () => {
   });
 
   test('series past the cap go to one overflow series, and shards are no requests', () => {
-    const book = new UsageBook(newSums(0, 0), 2);
+    const book = new UsageAggregator(newSums(0, 0), 2);
     for (const user of ['a', 'b', 'c', 'd', 'a']) book.addQuery(query({ user, request: user !== 'b' }), 2 * S);
     expect(values(book, 'clickhouse.query.cpu.time', 'clickhouse.user')).toEqual({ a: 2, b: 1, undefined: 2 });
     expect(values(book, 'clickhouse.query.cpu.time', 'otel.metric.overflow').true).toBe(2);

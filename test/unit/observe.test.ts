@@ -1,10 +1,10 @@
 import { pino } from 'pino';
 import { describe, expect, test } from 'vitest';
-import { Monitor } from '../../src/monitor/monitor.js';
-import { Endpoints } from '../../src/observe/endpoints.js';
-import { Rankings } from '../../src/observe/page/rankings.js';
-import { Timeline } from '../../src/observe/page/timeline.js';
-import { Roster } from '../../src/ship/roster.js';
+import { Monitor } from '../../src/internal-events/monitor.js';
+import { Endpoints } from '../../src/api/endpoints.js';
+import { Rankings } from '../../src/api/page/rankings.js';
+import { Timeline } from '../../src/api/page/timeline.js';
+import { NodeTracker } from '../../src/source/node-tracker.js';
 import { load, sourceWith } from '../support/config.js';
 import { samplesOf } from '../support/observe.js';
 
@@ -19,7 +19,7 @@ function observed({ http = '{}', timeout = '10s', stalledMs = 0, polled = true, 
   const source: any = { name: 'main', nodes: [{ id: 'a' }] };
   const streamOf = (node: string) => ({ source: 'main', node, table: 'query_log', destination: 'out' });
   const agent: any = {
-    rosters: [new Roster(source, { notes: () => known } as any, monitor, () => {})],
+    trackers: [new NodeTracker(source, { notes: () => known } as any, monitor, () => {})],
     status: () => [...known.keys()].map((node) => ({ ...streamOf(node), lag_seconds: 900, set_aside: 0 })),
     stalledMs: () => stalledMs,
     hasPolled: () => polled,

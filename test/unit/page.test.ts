@@ -2,7 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Page, type Answered } from '../../src/tail/page.js';
 
-const answerFor = (key: number): Answered => ({ entries: [{ second: 0, micros: 0, key, copy: 0, fate: 'sent' }] });
+const answerFor = (key: number): Answered => ({ entries: [{ second: 0, micros: 0, key, copy: 0, status: 'sent' }] });
 
 test('three slices are in flight at once, and a full page is one commit', async () => {
   const commits: number[] = [];

@@ -5,7 +5,7 @@ import { chunksOf, groupBy } from '../../src/lists.js';
 import { State } from '../../src/state/state.js';
 import { copyCounter, isSumOf } from '../../src/tail/copies.js';
 import { Tailer } from '../../src/tail/tailer.js';
-import { CHECKSUM_MODULUS, minuteOf, type Fate, type Reader, type Stamped } from '../../src/tail/types.js';
+import { CHECKSUM_MODULUS, minuteOf, type RowStatus, type Reader, type Stamped } from '../../src/tail/types.js';
 
 const START = 1_800_000_000;
 const LATE_WINDOW = 90;
@@ -88,12 +88,12 @@ class World {
       // Answers overtake each other.
       for (let turns = (offers * 7 + at) % 5; turns > 0; turns--) await setImmediate();
       if (mine === 'backend down') throw new Error('backend down');
-      const fates = rows.map((_, i): Fate => (mine === 'deferral' && i % 2 === 0 ? 'deferred' : 'sent'));
-      const names = rows.filter((_, i) => fates[i] === 'sent').map(({ key, copy }) => `${key}#${copy}`);
+      const statuses = rows.map((_, i): RowStatus => (mine === 'deferral' && i % 2 === 0 ? 'deferred' : 'sent'));
+      const names = rows.filter((_, i) => statuses[i] === 'sent').map(({ key, copy }) => `${key}#${copy}`);
       this.received.push(...names);
       uncommitted.push(...names);
       this.mostUncommitted = Math.max(this.mostUncommitted, uncommitted.length);
-      return { fates, commit: () => void (mine === 'crash' && expect.fail('crash')) };
+      return { statuses, commit: () => void (mine === 'crash' && expect.fail('crash')) };
     };
     this.onCommit = (entries) => {
       const names = new Set(entries.map(({ key, copy }) => `${key}#${copy}`));
@@ -225,7 +225,7 @@ test('copied history is recognised only as whole minutes of other nodes', () => 
   expect(isSumOf({ rows: 2, checksum: 11 }, { rows: 0, checksum: 0 }, others)).toBe(false);
 });
 
-test('a glance may stand in for a count only past the wanted rows, and not once the clock has gone back', async () => {
+test('a probe may stand in for a count only past the wanted rows, and not once the clock has gone back', async () => {
   const world = new World();
   expect(world.tailer.emptyFrom('whole', world.now)).toBeUndefined();
   await world.poll('whole');

@@ -9,9 +9,9 @@ import {
   type ClickHouseSettings,
 } from '@clickhouse/client';
 import { ownQueryId, sign } from '../../clickhouse/own.js';
-import type { DestinationConfigOf } from '../../config/schema.js';
 import { createAgent, isLoopback } from '../../net/agent.js';
 import { VERSION } from '../../version.js';
+import type { ClickHouseConfig } from './config.js';
 import { ForeignAnswer } from './failure.js';
 
 export interface StatementOptions {
@@ -25,11 +25,11 @@ export interface StatementOptions {
  * Sends signed statements. All go through the client's `exec`, because its `query` and `insert` add to the text,
  * which would break the signature.
  */
-export class Connection {
+export class WriterConnection {
   private readonly client: ClickHouseClient;
   private readonly timeoutMs: number;
 
-  constructor({ url, username, password, tls, timeout }: DestinationConfigOf<'clickhouse'>) {
+  constructor({ url, username, password, tls, timeout }: ClickHouseConfig) {
     const { origin, pathname, hostname } = new URL(url);
     this.timeoutMs = Math.ceil(timeout);
     this.client = createClient({

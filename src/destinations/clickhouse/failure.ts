@@ -1,8 +1,8 @@
 import { ClickHouseError } from '@clickhouse/client';
 import { identifier } from '../../clickhouse/sql.js';
-import type { DestinationConfigOf } from '../../config/schema.js';
 import { explainNetworkError, showUrl } from '../../net/explain.js';
 import type { Outcome } from '../destination.js';
+import type { ClickHouseConfig } from './config.js';
 
 /** An HTTP answer that ClickHouse did not write. Its body is not kept: a proxy's page may repeat the credentials. */
 export class ForeignAnswer extends Error {
@@ -41,10 +41,7 @@ export function isSchemaChange(error: unknown): boolean {
   return GONE.test(typeOf(error)) || WRONG_COLUMNS.test(typeOf(error));
 }
 
-function classifyServerError(
-  error: ClickHouseError,
-  { database, username }: DestinationConfigOf<'clickhouse'>,
-): Outcome {
+function classifyServerError(error: ClickHouseError, { database, username }: ClickHouseConfig): Outcome {
   const type = typeOf(error);
   const message = `ClickHouse answered ${type}: ${error.message.trim().split('\n')[0]!.slice(0, MAX_MESSAGE_LENGTH)}`;
   const hold = (fix: string): Outcome => ({ kind: 'hold', message: `${message} ${fix}` });
@@ -71,7 +68,7 @@ function classifyStatus(status: number, url: string): Outcome {
   return { kind: 'hold', message: `${message} Check that the url is its HTTP port (8123 or 8443), and any proxy.` };
 }
 
-export function classify(error: unknown, config: DestinationConfigOf<'clickhouse'>): Outcome {
+export function classify(error: unknown, config: ClickHouseConfig): Outcome {
   if (error instanceof ClickHouseError) return classifyServerError(error, config);
   if (error instanceof ForeignAnswer) return classifyStatus(error.status, config.url);
   if (error instanceof ForeignTable) return { kind: 'hold', message: error.message };

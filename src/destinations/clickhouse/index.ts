@@ -1,7 +1,7 @@
-import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Batch, Signal } from '../../signals/records.js';
 import type { Destination, Outcome } from '../destination.js';
-import { Connection } from './connection.js';
+import type { ClickHouseConfig } from './config.js';
+import { WriterConnection } from './connection.js';
 import { classify } from './failure.js';
 import { rowsByTable } from './rows.js';
 import { Schema } from './schema.js';
@@ -9,8 +9,8 @@ import type { Table } from './tables.js';
 import { TableWriter } from './writer.js';
 
 /** Writes straight into the tables of the Collector's ClickHouse exporter. */
-export function createClickHouseDestination(config: DestinationConfigOf<'clickhouse'>): Destination {
-  const connection = new Connection(config);
+export function createClickHouseDestination(config: ClickHouseConfig): Destination {
+  const connection = new WriterConnection(config);
   const schema = new Schema(connection, config.database, config.ttl);
   const writers = new Map<Table, TableWriter>();
   const warnings: string[] = [];

@@ -1,11 +1,11 @@
 import { identifier, literal } from '../../clickhouse/sql.js';
-import type { Connection } from './connection.js';
+import type { WriterConnection } from './connection.js';
 import type { ColumnTypes } from './encode.js';
 import { ForeignTable } from './failure.js';
 import { createTableSql, qualified, type Table } from './tables.js';
 
 /** A table as the server has it, whoever created it. */
-export interface Layout {
+export interface TableLayout {
   /** Quoted, with its database. */
   name: string;
   columns: ColumnTypes;
@@ -23,7 +23,7 @@ function ttlOf(engine: string): number | undefined {
 /** The destination's database. It looks before it creates, so that a user who may only INSERT is never refused. */
 export class Schema {
   constructor(
-    readonly connection: Connection,
+    readonly connection: WriterConnection,
     readonly database: string,
     private readonly ttlMs: number,
   ) {}
@@ -46,7 +46,7 @@ export class Schema {
   }
 
   /** Creates the table if it is missing, and reads what it looks like. */
-  async ensure(table: Table): Promise<Layout> {
+  async ensure(table: Table): Promise<TableLayout> {
     let engines = await this.engines();
     if (!engines.has(table.name)) {
       await this.create(table);

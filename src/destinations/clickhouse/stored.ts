@@ -1,9 +1,9 @@
 import { identifier, list, literal } from '../../clickhouse/sql.js';
 import type { Attributes } from '../../signals/records.js';
-import type { Connection } from './connection.js';
+import type { WriterConnection } from './connection.js';
 import { encoderFor, wellFormed } from './encode.js';
 import type { Row } from './rows.js';
-import type { Layout } from './schema.js';
+import type { TableLayout } from './schema.js';
 import type { Table } from './tables.js';
 
 const LOG_UID = 'log.record.uid';
@@ -42,7 +42,7 @@ function stepUs(type: string): number {
 }
 
 /** Bounds every generation's sort key, so that the server reads little but the time column of a few granules. */
-function bounds(table: Table, { columns }: Layout, rows: Row[], sortedTimes: number[]): string {
+function bounds(table: Table, { columns }: TableLayout, rows: Row[], sortedTimes: number[]): string {
   const from = Math.max(0, Math.floor(sortedTimes[0]! / 1e6));
   // Inclusive, because with `<` the primary index of 26.7 skips a DateTime64 in the second before the bound.
   const until = Math.floor(sortedTimes.at(-1)! / 1e6) + 1;
@@ -57,7 +57,12 @@ function bounds(table: Table, { columns }: Layout, rows: Row[], sortedTimes: num
  * Leaves out the rows that the table already holds. ClickHouse's own deduplication knows only an identical insert,
  * and is off in the exporter's tables; after a restart the same records come again in other batches.
  */
-export async function withoutStored(connection: Connection, table: Table, layout: Layout, rows: Row[]): Promise<Row[]> {
+export async function withoutStored(
+  connection: WriterConnection,
+  table: Table,
+  layout: TableLayout,
+  rows: Row[],
+): Promise<Row[]> {
   const step = stepUs(layout.columns.get(table.time)!);
   const timeOf = (row: Row): number => Math.floor(Math.round(row[table.time] as number) / step) * step;
   const times = [...new Set(rows.map(timeOf))].sort((a, b) => a - b);

@@ -1,5 +1,5 @@
 import { isSyntaxError } from './failure.js';
-import type { Layout, Schema } from './schema.js';
+import type { TableLayout, Schema } from './schema.js';
 import { qualified, TRACE_TIMES } from './tables.js';
 
 const TRACE_VIEW = 'trace_view';
@@ -7,12 +7,12 @@ const TIMES_VIEW = `${TRACE_TIMES.name}_mv`;
 /** Reading more of somebody's existing spans than this is their decision. */
 const MAX_BACKFILL_SPANS = 1_000_000;
 
-function traceTimesSql(spans: Layout): string {
+function traceTimesSql(spans: TableLayout): string {
   return `SELECT TraceId, min(Timestamp) AS Start, max(Timestamp) AS End
     FROM ${spans.name} WHERE TraceId != '' GROUP BY TraceId`;
 }
 
-function tagsSql(spans: Layout, column: string): string {
+function tagsSql(spans: TableLayout, column: string): string {
   const pairs = spans.columns.get(column)?.startsWith('JSON')
     ? `JSONExtractKeysAndValues(toJSONString(${column}), 'String')`
     : `arrayZip(mapKeys(${column}), mapValues(${column}))`;
@@ -23,7 +23,7 @@ function tagsSql(spans: Layout, column: string): string {
  * The fields of Grafana's trace panel, with times in milliseconds. Dashes are dropped so that a query id finds its trace.
  * It goes by the bloom filter on TraceId alone, and so works without the table of trace times.
  */
-function traceViewSql(spans: Layout): string {
+function traceViewSql(spans: TableLayout): string {
   return `SELECT
       TraceId AS traceID,
       SpanId AS spanID,
@@ -46,7 +46,7 @@ function traceViewSql(spans: Layout): string {
  * Creates what readers use to find a trace. Where the table of trace times exists Grafana finds no trace that it lacks,
  * so it is made only together with its view and with the spans already stored.
  */
-export async function ensureTraceViews(schema: Schema, spans: Layout): Promise<void> {
+export async function ensureTraceViews(schema: Schema, spans: TableLayout): Promise<void> {
   const { connection, database } = schema;
   const existing = await schema.engines();
   if ([TRACE_VIEW, TRACE_TIMES.name, TIMES_VIEW].every((name) => existing.has(name))) return;

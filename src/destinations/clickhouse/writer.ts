@@ -5,7 +5,7 @@ import { identifier } from '../../clickhouse/sql.js';
 import { encodeRows } from './encode.js';
 import { isDenied, isSchemaChange } from './failure.js';
 import type { Row } from './rows.js';
-import type { Layout, Schema } from './schema.js';
+import type { TableLayout, Schema } from './schema.js';
 import { withoutStored } from './stored.js';
 import { TRACES, type Table } from './tables.js';
 import { ensureTraceViews } from './trace-views.js';
@@ -24,7 +24,7 @@ export class TableWriter {
   /** How long the table keeps a row, once that is known. */
   ttlMs: number | undefined;
 
-  private layout: Promise<Layout> | undefined;
+  private layout: Promise<TableLayout> | undefined;
   private mayRead = true;
   /** Query ids of inserts that got no answer and may still be running. */
   private readonly unanswered = new Set<string>();
@@ -50,7 +50,7 @@ export class TableWriter {
 
   private async attempt(rows: Row[]): Promise<void> {
     const pending = (this.layout ??= this.prepare());
-    let layout: Layout | undefined;
+    let layout: TableLayout | undefined;
     try {
       layout = await pending;
       await (rows.length > 0 ? this.store(layout, rows) : this.probe(layout));
@@ -61,7 +61,7 @@ export class TableWriter {
     }
   }
 
-  private async prepare(): Promise<Layout> {
+  private async prepare(): Promise<TableLayout> {
     const layout = await this.schema.ensure(this.table);
     this.ttlMs = layout.ttlMs;
     this.mayRead = true;
@@ -69,14 +69,14 @@ export class TableWriter {
     return layout;
   }
 
-  private async probe(layout: Layout): Promise<void> {
+  private async probe(layout: TableLayout): Promise<void> {
     await this.insert(layout, [...layout.columns.keys()], '');
     await this.ifReadable(layout, () =>
       this.schema.connection.run(`SELECT ${this.table.time} FROM ${layout.name} LIMIT 0`),
     );
   }
 
-  private async store(layout: Layout, rows: Row[]): Promise<void> {
+  private async store(layout: TableLayout, rows: Row[]): Promise<void> {
     if (this.unanswered.size > 0) await (this.settling ??= this.settle().finally(() => (this.settling = undefined)));
     const missing =
       (await this.ifReadable(layout, () => withoutStored(this.schema.connection, this.table, layout, rows))) ?? rows;
@@ -93,7 +93,7 @@ export class TableWriter {
     }
   }
 
-  private async ifReadable<Result>(layout: Layout, read: () => Promise<Result>): Promise<Result | undefined> {
+  private async ifReadable<Result>(layout: TableLayout, read: () => Promise<Result>): Promise<Result | undefined> {
     if (!this.mayRead) return undefined;
     try {
       return await read();
@@ -105,7 +105,7 @@ export class TableWriter {
     }
   }
 
-  private async insert(layout: Layout, columns: string[], data: string): Promise<void> {
+  private async insert(layout: TableLayout, columns: string[], data: string): Promise<void> {
     const queryId = ownQueryId();
     const token = createHash('sha256').update(this.tokenSalt).update(data).digest('hex');
     try {

@@ -1,6 +1,6 @@
-import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Destination } from '../destination.js';
 import { createOtlpDestination } from '../otlp/index.js';
+import type { DatadogConfig } from './config.js';
 import { forDatadog } from './mapping.js';
 
 const HOUR_MS = 3_600_000;
@@ -21,11 +21,11 @@ const HEADERS = {
   },
 };
 
-export function intakeUrl({ endpoint, site }: DestinationConfigOf<'datadog'>): string {
+export function intakeUrl({ endpoint, site }: DatadogConfig): string {
   return endpoint ?? `https://otlp.${site}`;
 }
 
-export async function createDatadogDestination(config: DestinationConfigOf<'datadog'>): Promise<Destination> {
+export async function createDatadogDestination(config: DatadogConfig): Promise<Destination> {
   const intake = (signal: keyof typeof HEADERS) =>
     createOtlpDestination(
       {

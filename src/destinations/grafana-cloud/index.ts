@@ -1,8 +1,8 @@
 import { basicAuth } from '../../config/endpoint.js';
-import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Batch } from '../../signals/records.js';
 import type { Destination, Outcome } from '../destination.js';
 import { createOtlpDestination } from '../otlp/index.js';
+import type { GrafanaCloudConfig } from './config.js';
 import { withinLokiLimits } from './loki-limits.js';
 
 const LOKI_MAX_AGE_MS = 7 * 86_400_000;
@@ -16,9 +16,7 @@ export function gatewayUrl(endpoint: string): string {
   return url.href;
 }
 
-export async function createGrafanaCloudDestination(
-  config: DestinationConfigOf<'grafana_cloud'>,
-): Promise<Destination> {
+export async function createGrafanaCloudDestination(config: GrafanaCloudConfig): Promise<Destination> {
   const otlp = await createOtlpDestination(
     {
       ...config,

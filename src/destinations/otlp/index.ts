@@ -1,6 +1,6 @@
-import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Batch } from '../../signals/records.js';
 import type { Destination } from '../destination.js';
+import type { OtlpConfig } from './config.js';
 import { encode } from './encode.js';
 import { createHttpSender } from './http.js';
 import type { Sender } from './sender.js';
@@ -18,7 +18,7 @@ function withoutSecrets(message: string, headers: Record<string, string>): strin
 }
 
 export async function createOtlpDestination(
-  config: Omit<DestinationConfigOf<'otlp'>, 'type'>,
+  config: Omit<OtlpConfig, 'type'>,
   credentials = 'the credentials in `headers` or OTEL_EXPORTER_OTLP_HEADERS',
 ): Promise<Destination> {
   const encoding = config.protocol === 'http/json' ? 'json' : 'protobuf';

@@ -1,6 +1,6 @@
-import type { DestinationConfigOf } from '../../config/schema.js';
 import type { Destination, Outcome } from '../destination.js';
 import { encode } from '../otlp/encode.js';
+import type { StdoutConfig } from './config.js';
 
 /** Accepted once the system has taken the output. */
 export function print(output: string | Uint8Array): Promise<Outcome> {
@@ -14,7 +14,7 @@ export function print(output: string | Uint8Array): Promise<Outcome> {
 }
 
 /** One OTLP JSON export request per line. */
-export function createStdoutDestination({ name, signals, temporality }: DestinationConfigOf<'stdout'>): Destination {
+export function createStdoutDestination({ name, signals, temporality }: StdoutConfig): Destination {
   return {
     name,
     signals,

@@ -1,0 +1,143 @@
+import { isValidTraceId } from '@opentelemetry/api';
+import { number, text } from '../clickhouse/columns.js';
+import type { Node } from '../clickhouse/node.js';
+import type { Select } from '../clickhouse/select.js';
+import type { Server } from '../clickhouse/server.js';
+import { list } from '../clickhouse/sql.js';
+import type { SpanContext } from '../signals/records.js';
+import { idHashSql } from '../tables/query-identity.js';
+import { chunksOf, extentOf, groupBy } from '../lists.js';
+import type { Period, Survey } from './prefetch-cache.js';
+
+// query_log has no trace context. A traceparent header shows in opentelemetry_span_log: the `query` span names the
+// query, and the handler span above it has the caller's span as its parent.
+
+const TABLE = 'opentelemetry_span_log';
+const IN_USE_US = 3600e6;
+/** The handler's span ends a little after its query's row is stamped. */
+const HANDLER_LAG_US = 1e6;
+const IDS_PER_QUERY = 2500;
+const SPANS_PER_SURVEY = 4 * IDS_PER_QUERY;
+const ID_HASH = idHashSql("attribute['clickhouse.query_id']");
+
+export interface Sought {
+  idHash: number;
+  startUs: number;
+  /** When its span is expected to end at the latest. */
+  endUs: number;
+}
+
+export interface HeaderContexts {
+  callerOf(query: Sought): SpanContext | undefined;
+  /** The table is in use, and has not yet been flushed past this time. */
+  mayStillCome(timeUs: number): boolean;
+}
+
+interface QuerySpan extends Sought {
+  handler: string;
+}
+
+export const NO_HEADERS: HeaderContexts = { callerOf: () => undefined, mayStillCome: () => false };
+
+export const hasSpanLog = (node: Node): boolean => Boolean(node.tables.get(TABLE)?.rows);
+
+const hexOf = (column: string) => `leftPad(lower(hex(${column})), 16, '0')`;
+
+function finishedBetween(fromUs: number, toUs: number): string {
+  const day = (us: number) => `'${new Date(us / 1000).toISOString().slice(0, 10)}'`;
+  return `finish_date BETWEEN ${day(fromUs - 86_400e6)} AND ${day(toUs + 86_400e6)} AND finish_time_us BETWEEN ${fromUs} AND ${toUs}`;
+}
+
+/** The start rules out most of the rows that the finish lets in, before the server reads their attributes. */
+const runningIn = ({ fromUs, toUs }: Period) =>
+  `${finishedBetween(fromUs - HANDLER_LAG_US, toUs + 60e6)} AND start_time_us <= ${toUs}`;
+
+function querySpans(period: Period, only = ''): Select<QuerySpan> {
+  return {
+    table: TABLE,
+    columns: {
+      idHash: number(ID_HASH),
+      handler: text('toString(parent_span_id)'),
+      startUs: number('start_time_us'),
+      endUs: number('finish_time_us'),
+    },
+    where: `${runningIn(period)} AND operation_name = 'query'${only}`,
+  };
+}
+
+/** For the given queries, which ran in `period`. */
+export function readHeaderContexts(
+  server: Server,
+  node: Node,
+  period: Period,
+  queries: readonly Sought[],
+): Promise<HeaderContexts> {
+  return contextsOf(server, node, period, async () => {
+    const spans: QuerySpan[][] = [];
+    for (const some of chunksOf(queries, IDS_PER_QUERY)) {
+      const only = ` AND ${ID_HASH} IN ${list(some.map(({ idHash }) => idHash))}`;
+      spans.push(await server.ask(node, querySpans(period, only)));
+    }
+    return spans.flat();
+  });
+}
+
+/** For every query that ran in `period`. */
+export async function surveyHeaderContexts(
+  server: Server,
+  node: Node,
+  period: Period,
+): Promise<Survey<HeaderContexts>> {
+  let completeToUs = period.toUs;
+  const found = await contextsOf(server, node, period, async () => {
+    const spans = await server.ask(node, {
+      ...querySpans(period),
+      rest: `ORDER BY r_startUs LIMIT ${SPANS_PER_SURVEY}`,
+    });
+    if (spans.length === SPANS_PER_SURVEY) completeToUs = extentOf(spans, ({ startUs }) => startUs)[1] - 1;
+    return spans;
+  });
+  return { found, completeToUs };
+}
+
+async function contextsOf(
+  server: Server,
+  node: Node,
+  period: Period,
+  readSpans: () => Promise<QuerySpan[]>,
+): Promise<HeaderContexts> {
+  // Before the spans, so that it promises none that they lack.
+  const [latest] = await server.ask(node, {
+    table: TABLE,
+    columns: { flushedUs: number('max(finish_time_us)') },
+    where: finishedBetween(period.fromUs - IN_USE_US, period.toUs + 60e6),
+  });
+  const flushedUs = latest?.flushedUs ?? 0;
+  if (flushedUs === 0) return NO_HEADERS;
+
+  const spans = flushedUs < period.fromUs - HANDLER_LAG_US ? [] : await readSpans();
+  const callers = new Map<string, SpanContext>();
+  for (const some of chunksOf(spans, IDS_PER_QUERY)) {
+    const handlers = await server.ask(node, {
+      table: TABLE,
+      columns: {
+        id: text('toString(span_id)'),
+        traceId: text("replaceAll(toString(trace_id), '-', '')"),
+        spanId: text(hexOf('parent_span_id')),
+      },
+      where: `${runningIn(period)} AND endsWith(operation_name, 'Handler') AND parent_span_id != 0 AND span_id IN (${some.map(({ handler }) => BigInt(handler)).join(', ')})`,
+    });
+    for (const { id, ...caller } of handlers) if (isValidTraceId(caller.traceId)) callers.set(id, caller);
+  }
+  const byId = groupBy(spans, ({ idHash }) => idHash);
+  return {
+    callerOf(query) {
+      // By time too, because a query id may have been used before.
+      const span = byId
+        .get(query.idHash)
+        ?.find(({ startUs, endUs }) => startUs <= query.endUs && endUs >= query.startUs);
+      return span && callers.get(span.handler);
+    },
+    mayStillCome: (timeUs) => flushedUs < timeUs + HANDLER_LAG_US,
+  };
+}

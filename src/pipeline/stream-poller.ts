@@ -1,0 +1,102 @@
+import type { Node } from '../clickhouse/node.js';
+import type { Monitor } from '../internal-events/monitor.js';
+import { USAGE } from '../internal-events/status.js';
+import { RETENTION_SECONDS } from '../state/ledger.js';
+import type { StoredStream } from '../state/stream.js';
+import type { TableRead } from '../tables/table.js';
+import type { PlannedRange } from '../tail/ranges.js';
+import { Tailer } from '../tail/tailer.js';
+import type { Recount, Sink, Stamped } from '../tail/types.js';
+import { slowTickMs } from '../source/slow-tick.js';
+import type { Source } from '../source/source.js';
+import { TableReader } from '../source/table-reader.js';
+
+/** One query fetches this many pages, because the server reads whole granules however few of their rows are wanted. */
+const PAGES_PER_READ = 8;
+/** Only a count moves the window, which bounds what a probe reads. */
+const MAX_TICKS_UNCOUNTED = 10;
+const HOUR_MS = 3_600_000;
+
+const iso = (second: number) => new Date(second * 1000).toISOString().replace('.000', '');
+
+/** A stored stream being tailed: when to recount how much, and what to report. */
+export class StreamPoller<Row> {
+  readonly tailer: Tailer<Row & Stamped>;
+  private wholeAt = 0;
+  /** When the whole window last had a count, and not just a probe. */
+  private countedWholeAt = 0;
+  /** The table's, when each kind of recount last found nothing more to send. */
+  private readonly revisions: Partial<Record<Recount, string>> = {};
+  /** A probe has found a row, so counts take over until the next whole recount. */
+  private stirred = false;
+  private rows = 0;
+
+  constructor(
+    readonly stored: StoredStream,
+    private readonly table: TableRead<Row>,
+    private readonly source: Source,
+    private readonly monitor: Monitor,
+  ) {
+    const reported = stored.key.destination !== USAGE;
+    this.tailer = new Tailer(stored.ledger, source.config.late_window / 1000, {
+      late: (rows) => reported && monitor.count('rows_late', stored.key, rows),
+      vanished: (second, resumesAt) => reported && this.reportGap(second, resumesAt),
+      rewound: (seconds) =>
+        monitor.warn(
+          stored.key,
+          `the server's clock is ${Math.round(seconds)} s behind rows already read, so the position moves back to it. Some rows may be sent twice.`,
+        ),
+    });
+  }
+
+  /** After `failures` in a row, reads are smaller, in case a limit of the server's was the cause. */
+  async *poll(node: Node, sink: Sink<Row & Stamped>, failures: number): AsyncGenerator<PlannedRange, void> {
+    const startedAt = Date.now();
+    const { revision, rows } = node.tables.get(this.table.name)!;
+    const doubted = rows < this.rows || failures > 0;
+    if (doubted) this.tailer.doubtNewest();
+    this.rows = rows;
+    const { poll_interval, batch_size } = this.source.config;
+    const tickMs = slowTickMs(poll_interval);
+    const recount = startedAt - this.wholeAt >= tickMs - poll_interval ? 'whole' : 'recent';
+    const overdue = recount === 'whole' && startedAt - this.countedWholeAt >= MAX_TICKS_UNCOUNTED * tickMs;
+    const mustCount = doubted || overdue || !this.tailer.caughtUp;
+
+    // The heartbeat has already said whether the table has changed, so a still one costs no query.
+    if (mustCount || revision !== this.revisions[recount]) {
+      const reader = this.readerOf(node);
+      if (mustCount || (await this.mayHaveNews(reader, recount))) {
+        const rangeRows = (PAGES_PER_READ * batch_size) / 4 ** Math.min(failures, 4);
+        yield* this.tailer.poll(reader, sink, recount, { rangeRows, pageRows: batch_size });
+        if (recount === 'whole') this.countedWholeAt = startedAt;
+      }
+    }
+    this.revisions.recent = this.revisions[recount] = revision;
+    if (recount === 'whole') [this.wholeAt, this.stirred] = [startedAt, false];
+    if (this.tailer.caughtUp) this.stored.caughtUpAt = startedAt;
+  }
+
+  private readerOf(node: Node): TableReader<Row> {
+    const settings = this.source.settingsOf(node);
+    this.stored.useFilters(this.table.filters(settings), node.now() - RETENTION_SECONDS);
+    return new TableReader(this.source.server, node, this.table, settings, this.stored.epochs);
+  }
+
+  /** chtail's own queries change the log tables of a quiet server at every flush. A probe shows that this is all. */
+  private async mayHaveNews(reader: TableReader<Row>, recount: Recount): Promise<boolean> {
+    const from = this.tailer.emptyFrom(recount, reader.now());
+    return from === undefined || (this.stirred ||= await reader.probe(from, recount));
+  }
+
+  private reportGap(second: number, resumesAt: number | undefined): void {
+    const { key, caughtUpAt = 0 } = this.stored;
+    // The last row of a quiet table reaching its TTL, while the table is being watched, hides nothing.
+    if (Date.now() - caughtUpAt < HOUR_MS && caughtUpAt - second * 1000 > HOUR_MS) return;
+    this.monitor.count('gaps', key);
+    this.monitor.warn(
+      key,
+      `system.${key.table} no longer has its rows up to ${resumesAt ? iso(resumesAt) : 'now'}, and was last read at ${iso(second)}: any rows between expired or were truncated or dropped before they could be read. ` +
+        `If an upgrade renamed the table, GRANT SELECT ON system.${key.table}_0 (or _1, and so on) and run \`chtail verify --repair\`.`,
+    );
+  }
+}

@@ -1,0 +1,66 @@
+import { connect, type Link } from '../clickhouse/connect.js';
+import type { Node } from '../clickhouse/node.js';
+import type { Server } from '../clickhouse/server.js';
+import type { Config, SourceConfig } from '../config/schema.js';
+import type { ClickHouseWriter } from '../destinations/destination.js';
+import { backendOf } from '../destinations/index.js';
+import type { Attributes } from '../signals/records.js';
+import { tablesToDescribe } from '../tables/index.js';
+import type { Settings } from '../tables/table.js';
+
+/** A configured source: how to reach it, and which of its queries are chtail's own. It keeps no position. */
+export class Source {
+  readonly link: Link;
+  readonly server: Server;
+  /** The nodes that answered last. */
+  nodes: Node[] = [];
+  private readonly writers: ClickHouseWriter[];
+
+  constructor(
+    readonly config: SourceConfig,
+    destinations: Config['destinations'],
+  ) {
+    this.link = connect(config, tablesToDescribe());
+    this.server = this.link.server;
+    this.writers = destinations.flatMap((destination) => backendOf(destination).clickHouseWriter?.(destination) ?? []);
+  }
+
+  get name(): string {
+    return this.config.name;
+  }
+
+  async discover(thorough = true): Promise<Node[]> {
+    this.nodes = await this.server.discover(thorough);
+    return this.nodes;
+  }
+
+  settingsOf(node: Node): Settings {
+    // A remote replica may know the reader by another name than the node that was asked.
+    const users = [
+      ...(this.config.url === undefined ? [] : [this.config.username]),
+      node.user,
+      ...this.writers.map(({ username }) => username),
+    ];
+    return {
+      config: this.config,
+      ownUsers: [...new Set(users)].sort(),
+      destinationDatabases: [...new Set(this.writers.map(({ database }) => database))].sort(),
+    };
+  }
+
+  resourceOf(node?: Pick<Node, 'id' | 'host'> & Partial<Node>): Attributes {
+    // What names the node comes last: two nodes that shared it would overwrite each other's series.
+    return {
+      'service.name': this.config.service_name,
+      'service.version': node?.version,
+      'host.name': node?.host,
+      ...this.config.attributes,
+      'service.instance.id': node?.id,
+      'clickhouse.source': this.config.name,
+    };
+  }
+
+  close(): void {
+    this.link.close();
+  }
+}

@@ -1,0 +1,166 @@
+import { number, type Columns } from '../clickhouse/columns.js';
+import { SourceError } from '../clickhouse/errors.js';
+import { hasColumn, type Node } from '../clickhouse/node.js';
+import type { Select } from '../clickhouse/select.js';
+import type { Server } from '../clickhouse/server.js';
+import { between, list } from '../clickhouse/sql.js';
+import type { FilterEpoch } from '../state/stream.js';
+import type { Settings, TableRead } from '../tables/table.js';
+import { ShortRead } from '../tail/tailer.js';
+import {
+  CHECKSUM_MODULUS,
+  type Bucket,
+  type Checksummed,
+  type Range,
+  type Reader,
+  type Recount,
+  type Stamped,
+} from '../tail/types.js';
+
+/** About 500 queries. Their rows, twice this in memory, are then mostly gone before V8 has to move them twice. */
+const MAX_SLICE_BYTES = 300_000;
+const MAX_SLICE_ROWS = 1000;
+const SECOND = 'toUnixTimestamp(event_time)';
+
+/** Each row goes by the filters of its own time. The result is still conditions that exclude each other. */
+function conditionsOf(epochs: readonly FilterEpoch[]): string[] {
+  const width = Math.max(...epochs.map(({ filters }) => filters.length));
+  return Array.from({ length: width }, (_, i) =>
+    epochs.reduce(
+      (earlier, { from, filters }, n) =>
+        n === 0 ? (filters[i] ?? '0') : `if(${SECOND} >= ${from}, ${filters[i] ?? '0'}, ${earlier})`,
+      '0',
+    ),
+  );
+}
+
+/** One log table on one node, in the terms that the tailer asks for. */
+export class TableReader<Row> implements Reader<Row & Stamped> {
+  private readonly conditions: string[];
+  private readonly key: string;
+
+  constructor(
+    private readonly server: Server,
+    private readonly node: Node,
+    private readonly table: TableRead<Row>,
+    private readonly settings: Settings,
+    epochs: readonly FilterEpoch[] = [{ from: 0, filters: table.filters(settings) }],
+  ) {
+    this.conditions = conditionsOf(epochs);
+    // 52 bits, so that a key and its copy number fit a double.
+    this.key = `bitShiftRight(cityHash64(toInt64(${SECOND}), toInt64(${table.micros}), ${table.identity}), 12)`;
+  }
+
+  now(): number {
+    return this.node.now();
+  }
+
+  async count(from: number, to: number | undefined, limit: number, closing = true): Promise<Bucket[]> {
+    const selectOf = (wanted: string, where: string): Select<Bucket> => ({
+      table: this.table.name,
+      columns: {
+        second: number(SECOND),
+        rows: number(`countIf(${wanted})`),
+        stamps: number(`sumIf(toInt64(${this.table.micros}), ${wanted})`),
+      },
+      where,
+      rest: `GROUP BY r_second ORDER BY r_second LIMIT ${limit}`,
+    });
+    // The first sees every second. The costlier conditions go in WHERE, where the server reads their columns lazily.
+    const [cheapest, ...others] = this.conditions;
+    const range = between(Math.max(1, from), to);
+    const costlier = others.map((condition) => selectOf('1', `${range} AND (${condition})`));
+    const checks = closing ? [this.tablesCheck()] : [];
+    const answer = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, ...checks);
+    const known = this.node.tables.get(this.table.name)!.uuids.size;
+    if (answer.some(({ second, rows, stamps }) => second === 0 && (rows !== known || stamps !== known))) {
+      throw new ShortRead('it was renamed or replaced during the poll.');
+    }
+    const parts = answer.filter(({ second }) => second > 0);
+    const buckets = new Map<number, Bucket>();
+    for (const { second, rows, stamps } of parts) {
+      const sum = buckets.get(second);
+      buckets.set(second, { second, rows: rows + (sum?.rows ?? 0), stamps: stamps + (sum?.stamps ?? 0) });
+    }
+    return [...buckets.values()].sort((a, b) => a.second - b.second).slice(0, limit);
+  }
+
+  /** Whether a wanted row may be there from the second `from` on. It costs the server much less than a count. */
+  async probe(from: number, recount: Recount): Promise<boolean> {
+    const rough = recount === 'recent' ? this.table.roughFilter?.(this.settings) : undefined;
+    const where = rough ? `${between(from)} AND ${rough}` : this.wanted({ from });
+    try {
+      return await this.server.hasRow(this.node, { table: this.table.name, where });
+    } catch (error) {
+      // The fault may be that of another table in the same statement. The count that follows will tell.
+      if (error instanceof SourceError && error.code !== undefined) return true;
+      throw error;
+    }
+  }
+
+  async minutes(range: Range): Promise<Map<number, Checksummed>> {
+    const minutes = await this.server.ask(this.node, {
+      table: this.table.name,
+      columns: {
+        minute: number(`intDiv(${SECOND}, 60) * 60`),
+        rows: number('count()'),
+        checksum: number(`sum(${this.key} % ${CHECKSUM_MODULUS}) % ${CHECKSUM_MODULUS}`),
+      },
+      where: this.wanted(range),
+      rest: 'GROUP BY r_minute',
+    });
+    return new Map(minutes.sort((a, b) => a.minute - b.minute).map(({ minute, ...found }) => [minute, found]));
+  }
+
+  rowsOf(range: Range): Select<Row & Stamped> {
+    const { table, node, settings } = this;
+    const stamp: Columns<Stamped> = {
+      second: number(SECOND),
+      micros: number(table.micros),
+      key: number(this.key),
+      copy: number('0'),
+    };
+    const columns = { ...stamp, ...table.columns(hasColumn(node, table.name), settings) } as Columns<Row & Stamped>;
+    // By the sort key, so that the server streams. One second may hold any number of rows, and is left unsorted.
+    const rest = range.from < range.to ? 'ORDER BY event_date, event_time, r_micros' : '';
+    return { table: table.name, columns, where: this.wanted(range), rest };
+  }
+
+  async *slices(range: Range): AsyncGenerator<(Row & Stamped)[]> {
+    let slice: (Row & Stamped)[] = [];
+    let bytes = 0;
+    const maxRows = Math.min(this.settings.config.batch_size, MAX_SLICE_ROWS);
+    for await (const chunk of this.server.read(this.node, this.rowsOf(range))) {
+      const rowBytes = chunk.bytes / chunk.rows.length;
+      for (const row of chunk.rows) {
+        bytes += rowBytes;
+        if (slice.push(row) < maxRows && bytes < MAX_SLICE_BYTES) continue;
+        yield slice;
+        slice = [];
+        bytes = 0;
+      }
+    }
+    if (slice.length > 0) yield slice;
+  }
+
+  /**
+   * Asked with a count, as second 0: how many tables of this name there are, and how many of them are known. A count
+   * of a new query_log alone, after a rename, would close the minutes that are still unread in the old one.
+   */
+  private tablesCheck(): Select<Bucket> {
+    const known = [...this.node.tables.get(this.table.name)!.uuids].map(([name, uuid]) => name + uuid);
+    return {
+      table: 'tables',
+      columns: {
+        second: number('toUInt32(0)'),
+        rows: number('count()'),
+        stamps: number(`toInt64(countIf(concat(name, toString(uuid)) IN ${list(known)}))`),
+      },
+      where: `database = 'system' AND match(name, '^${this.table.name}(_[0-9]+)?$')`,
+    };
+  }
+
+  private wanted({ from, to }: { from: number; to?: number }): string {
+    return `${between(from, to)} AND (${this.conditions.map((condition) => `(${condition})`).join(' OR ')})`;
+  }
+}

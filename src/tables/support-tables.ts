@@ -1,0 +1,28 @@
+/** A system table that chtail reads and does not ship row by row. */
+export interface SupportTable {
+  name: string;
+  /** The part of chtail that reads it, which decides whether a config needs the grant. */
+  usedBy: 'trace context' | 'start-up trace' | 'coverage' | 'metrics';
+}
+
+const usedBy = (use: SupportTable['usedBy'], names: string[]): SupportTable[] =>
+  names.map((name) => ({ name, usedBy: use }));
+
+export const SUPPORT_TABLES: SupportTable[] = [
+  ...usedBy('trace context', ['opentelemetry_span_log']),
+  ...usedBy('start-up trace', ['asynchronous_loader']),
+  ...usedBy('coverage', ['events', 'processes']),
+  ...usedBy('metrics', [
+    'asynchronous_metric_log',
+    'asynchronous_metrics',
+    'dictionaries',
+    'disks',
+    'merges',
+    'metric_log',
+    'metrics',
+    'mutations',
+    'parts',
+    'replicas',
+    'replicated_fetches',
+  ]),
+];
