@@ -60,8 +60,10 @@ export async function listen(
     response.end(body);
   });
 
+  const { host, port } = splitAddress(address);
   try {
-    await once(server.listen(splitAddress(address)), 'listening');
+    // Given no host, Node takes IPv6 and IPv4 on one socket, or IPv4 alone where the kernel has no IPv6.
+    await once(server.listen({ host: host || undefined, port }), 'listening');
   } catch (error) {
     const cause = LISTEN_FAILURES[codeOf(error) ?? ''] ?? messageOf(error);
     throw new FatalError(`http.listen: cannot listen on ${address}: ${cause}`);
