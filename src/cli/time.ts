@@ -1,8 +1,7 @@
+import { readDuration } from '../config/duration.js';
 import { UsageError } from '../errors.js';
 
-const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400, w: 604_800 };
-const AMOUNT = String.raw`(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?|w(?:eeks?)?)\s*`;
-const AGO = new RegExp(String.raw`^(?:now\s*)?-?\s*(?:${AMOUNT})+(?:ago)?$`, 'i');
+const AGO = /^(?:now\s*)?-?\s*(.*?)(?:ago)?$/i;
 const STAMP =
   /^(\d{4}-\d\d-\d\d)(?:[T\s]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?)?\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?$/i;
 
@@ -18,16 +17,18 @@ function parseStamp(text: string): number {
   );
 }
 
+function parseAgo(text: string): number | undefined {
+  const ms = readDuration(AGO.exec(text)?.[1] ?? '');
+  // Less than a second ago is a slip, such as 5ms for 5m.
+  return ms !== undefined && ms > 0 && ms < 1000 ? undefined : ms;
+}
+
 /** Microseconds since the epoch. A time with no zone is in this machine's. */
 export function parseTime(input: string, flag: string, nowMs = Date.now()): number {
   const text = input.trim();
   if (text.toLowerCase() === 'now') return nowMs * 1000;
-  const amounts = AGO.test(text) ? [...text.matchAll(new RegExp(AMOUNT, 'gi'))] : undefined;
-  const agoSeconds = amounts?.reduce(
-    (sum, [, amount, unit]) => sum + Number(amount) * UNIT_SECONDS[unit![0]!.toLowerCase()]!,
-    0,
-  );
-  const us = agoSeconds === undefined ? parseStamp(text) : Math.round(nowMs * 1000 - agoSeconds * 1e6);
+  const agoMs = parseAgo(text);
+  const us = agoMs === undefined ? parseStamp(text) : (nowMs - agoMs) * 1000;
   if (Number.isNaN(us) || us > Date.UTC(2105, 0) * 1000) {
     throw new UsageError(
       `${flag} ${input}: not a time. Give how long ago (90m, 2h, 3d), or a date (2026-01-31, "2026-01-31 14:00", 2026-01-31T14:00:00Z).`,

@@ -1,4 +1,5 @@
 import { isIP } from 'node:net';
+import { keepSecret } from '../redact.js';
 import { type Address, basePathOf, hasCredentials, originOf, parseAddress, type Scheme, URL_KIND } from './address.js';
 import { pairs, scalar } from './fields.js';
 import type { RuleContext } from './sections.js';
@@ -95,5 +96,9 @@ export function resolveEndpoint(target: Target & { endpoint: Address }): {
   };
 }
 
-export const basicAuth = (user: string, password: string): string =>
-  `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
+/** The value of an Authorization header. It is kept out of messages from then on, since a server may echo it. */
+export function basicAuth(user: string, password: string): string {
+  const value = `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
+  keepSecret(value);
+  return value;
+}

@@ -1,3 +1,5 @@
+import leven from 'leven';
+
 /** The candidate that `word` is most likely a misspelling or a shortening of. */
 export function nearest(word: string, candidates: readonly string[]): string | undefined {
   const bare = (text: string) => text.toLowerCase().replace(/[-_ ]/g, '');
@@ -10,18 +12,9 @@ export function nearest(word: string, candidates: readonly string[]): string | u
   return candidates.find((candidate) => bare(candidate).includes(typed) || typed.startsWith(bare(candidate)));
 }
 
-/** Swapping two neighbours counts as one edit, since it is the commonest typing slip. */
+/** Swapping two letters counts as one edit, since it is the commonest typing slip. */
 function editDistance(a: string, b: string): number {
-  let twoBack: number[] = [];
-  let previous = Array.from({ length: b.length + 1 }, (_, j) => j);
-  for (let i = 1; i <= a.length; i++) {
-    const row = [i];
-    for (let j = 1; j <= b.length; j++) {
-      const swapped = i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1];
-      const replaced = previous[j - 1]! + (a[i - 1] === b[j - 1] ? 0 : 1);
-      row[j] = Math.min(previous[j]! + 1, row[j - 1]! + 1, replaced, swapped ? twoBack[j - 2]! + 1 : Infinity);
-    }
-    [twoBack, previous] = [previous, row];
-  }
-  return previous[b.length]!;
+  const letters = (text: string) => [...text].sort().join('');
+  const edits = leven(a, b);
+  return edits === 2 && letters(a) === letters(b) ? 1 : edits;
 }

@@ -34,8 +34,13 @@ export interface Destination {
   readonly temporality: Temporality;
   /** How old a record may be before the backend drops it without saying so. */
   readonly maxAgeMs?: Partial<Record<Signal, number>>;
-  /** Makes one attempt and never throws. A batch without records is a probe of the address and the credentials. */
+  /** The most records that the backend takes in one request. */
+  readonly maxRecordsPerRequest?: number;
+  /** How far a log may be behind the newest that the same node has sent, before the backend refuses it. */
+  readonly maxDisorderMs?: number;
+  /** Makes one attempt, within the destination's timeout, and never throws. A batch without records is a probe of the address and the credentials. */
   send(batch: Batch): Promise<Outcome>;
+  /** Also ends the requests in flight. */
   close(): Promise<void>;
 }
 

@@ -1,10 +1,9 @@
 import { readFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
-import { HttpProxyAgent } from 'http-proxy-agent';
-import { HttpsProxyAgent } from 'https-proxy-agent';
-import { getProxyForUrl } from 'proxy-from-env';
 import type { TlsConfig } from '../config/schema.js';
+import { ForwardAgent, TunnelAgent } from './proxy-agents.js';
+import { proxyFor } from './proxy.js';
 
 export interface TlsMaterial {
   ca?: Buffer;
@@ -24,29 +23,9 @@ export function isLoopback(hostname: string): boolean {
   return /^(localhost|127(\.\d+){3}|\[?::1\]?)$/i.test(hostname);
 }
 
-/** The proxy that HTTP_PROXY, HTTPS_PROXY and NO_PROXY choose for an address. */
-export function proxyFor(url: string): string | undefined {
-  return getProxyForUrl(url) || undefined;
-}
-
-/** The library applies its own TLS options to the proxy only; the server behind it needs them on each connection. */
-class TunnelAgent extends HttpsProxyAgent<string> {
-  constructor(
-    proxy: string,
-    keepAlive: boolean,
-    private readonly tls: TlsMaterial,
-  ) {
-    super(proxy, { keepAlive });
-  }
-
-  override connect(...[request, options]: Parameters<HttpsProxyAgent<string>['connect']>) {
-    return super.connect(request, { ...options, ...this.tls });
-  }
-}
-
+/** An aborted request ends at once, also while it waits for a proxy. So do all requests when the agent is destroyed. */
 export function createAgent(url: string, tls: TlsConfig, { keepAlive }: { keepAlive: boolean }): http.Agent {
   const proxy = proxyFor(url);
-  if (!url.startsWith('https:'))
-    return proxy ? new HttpProxyAgent(proxy, { keepAlive }) : new http.Agent({ keepAlive });
+  if (!url.startsWith('https:')) return proxy ? new ForwardAgent(proxy, keepAlive) : new http.Agent({ keepAlive });
   return proxy ? new TunnelAgent(proxy, keepAlive, readTls(tls)) : new https.Agent({ keepAlive, ...readTls(tls) });
 }

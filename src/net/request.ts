@@ -2,6 +2,9 @@ import http from 'node:http';
 import https from 'node:https';
 import { gunzipSync } from 'node:zlib';
 import { VERSION } from '../version.js';
+import { deadline } from './abort.js';
+import { throwIfProxyAnswered } from './explain.js';
+import { ProxyError } from './proxy.js';
 
 export const USER_AGENT = `chtail/${VERSION} (node ${process.versions.node})`;
 
@@ -20,14 +23,55 @@ export interface Response {
   body: Buffer;
 }
 
+const beforeConnecting = new WeakSet<object>();
+
+/** Whether a request failed before there was a connection to the server, so that none of it can have arrived. */
+export function wasNeverSent(error: unknown): boolean {
+  if (error instanceof AggregateError) return error.errors.every(wasNeverSent);
+  if (!(error instanceof Error)) return false;
+  const { syscall } = error as NodeJS.ErrnoException;
+  return (
+    error instanceof ProxyError || beforeConnecting.has(error) || syscall === 'connect' || syscall === 'getaddrinfo'
+  );
+}
+
 /** Resolves at the answer's headers. Redirects are not followed: they would carry credentials to another address. */
-export function open({ url, agent, headers, body, signal }: Request): Promise<http.IncomingMessage> {
-  return new Promise((resolve, reject) => {
-    (url.startsWith('https:') ? https : http)
+export async function open({ url, agent, headers, body, signal }: Request): Promise<http.IncomingMessage> {
+  const secure = url.startsWith('https:');
+  let connected = false;
+  const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
+    const request = (secure ? https : http)
       .request(url, { method: body ? 'POST' : 'GET', agent, signal, headers: { 'user-agent': USER_AGENT, ...headers } })
+      .on('socket', (socket) => {
+        connected = request.reusedSocket || (!secure && !socket.connecting);
+        if (!connected) socket.once(secure ? 'secureConnect' : 'connect', () => (connected = true));
+      })
       .on('response', resolve)
-      .on('error', reject)
-      .end(body);
+      .on('error', (error) => {
+        if (!connected) beforeConnecting.add(error);
+        reject(error);
+      });
+    request.end(body);
+  });
+  try {
+    throwIfProxyAnswered(url, response.statusCode ?? 0, response.headers);
+  } catch (error) {
+    response.destroy();
+    throw error;
+  }
+  return response;
+}
+
+/** One request and its whole answer, within `timeoutMs` from the first step of connecting. 0 is no limit. */
+export async function exchange(
+  request: Omit<Request, 'signal'>,
+  timeoutMs: number,
+  maxBytes?: number,
+): Promise<Response> {
+  const signal = deadline(timeoutMs);
+  const response = await open({ ...request, signal });
+  return collect(response, maxBytes).catch((error: unknown) => {
+    throw signal.aborted ? signal.reason : error;
   });
 }
 

@@ -337,9 +337,17 @@ describe('an address that is not ClickHouse', () => {
   });
 
   test('silence and a closed port are retried', async () => {
-    expect(await sendTo(() => {}, 50)).toEqual({ kind: 'retry', message: expect.stringContaining('in time') });
+    expect(await sendTo(() => {}, 50)).toEqual({
+      kind: 'retry',
+      message: expect.stringContaining('in time'),
+      notStored: false,
+    });
     const closed = open('otel', { url: `http://127.0.0.1:${await freePort()}` });
-    expect(await closed.send(logs([]))).toEqual({ kind: 'retry', message: expect.stringContaining('ECONNREFUSED') });
+    expect(await closed.send(logs([]))).toEqual({
+      kind: 'retry',
+      message: expect.stringContaining('ECONNREFUSED'),
+      notStored: true,
+    });
   });
 });
 

@@ -5,7 +5,8 @@ import { buffer } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
 import { listen } from './wait.js';
 
-async function serve(server: net.Server): Promise<number> {
+/** Listens on loopback until the test ends. */
+export async function serve(server: net.Server): Promise<number> {
   const sockets = new Set<net.Socket>();
   server.on('connection', (socket) =>
     sockets.add(socket.on('error', () => {}).on('close', () => sockets.delete(socket))),
@@ -21,7 +22,7 @@ export async function httpServer(handle: http.RequestListener, tls?: https.Serve
   return `${tls ? 'https' : 'http'}://127.0.0.1:${await serve(tls ? https.createServer(tls, handle) : http.createServer(handle))}`;
 }
 
-function splice(client: net.Socket, port: number): void {
+export function splice(client: net.Socket, port: number): void {
   const server = net.connect(port, '127.0.0.1');
   server.on('error', () => client.destroy());
   client.on('close', () => server.destroy());

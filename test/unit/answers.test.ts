@@ -1,8 +1,12 @@
 import { Readable } from 'node:stream';
+import { Metadata, status as GrpcStatus } from '@grpc/grpc-js';
 import { describe, expect, test } from 'vitest';
 import { allRows } from '../../src/clickhouse/connection.js';
 import { parseRows } from '../../src/clickhouse/parse-rows.js';
+import type { Outcome } from '../../src/destinations/destination.js';
+import { classifyGrpc } from '../../src/destinations/otlp/classify-grpc.js';
 import { classifyHttp, retryAfterMs } from '../../src/destinations/otlp/classify-http.js';
+import { keepSecret } from '../../src/redact.js';
 import { encodeMessage } from '../support/otlp.js';
 
 describe("a backend's answer", () => {
@@ -26,11 +30,66 @@ describe("a backend's answer", () => {
     expect(classify(200, 'Sign in', { 'content-type': 'text/html' }).kind).toBe('hold');
     expect(classify(200, 'OK').kind).toBe('accepted');
     expect(classify(400, status('http: request body too large')).kind).toBe('too_large');
-    expect(classify(429, 'ingestion rate limit exceeded (limit: 1000 bytes/sec)').kind).toBe('too_large');
     expect(classify(400, status('bad span'), { 'content-type': 'application/json' }).message).toBe(
       'http://b answered 400: bad span.',
     );
     expect(classify(403).message).toContain('Check the key');
+  });
+
+  const grpc = (code: GrpcStatus, details: string) =>
+    classifyGrpc(
+      { code, details, metadata: new Metadata() },
+      { address: 'b:4317', records: 10, requestBytes: 5000, credentials: 'the key' },
+    );
+
+  test.each([
+    'Permanent error: error exporting items, request to http://b/v1/logs responded with HTTP Status Code 413',
+    'rpc error: code = ResourceExhausted desc = grpc: received message after decompression larger than max 4194304',
+    'Request Entity Too Large',
+  ])('a size limit behind a Collector: %s', (text) => {
+    const outcomes = [
+      ...[400, 429, 500, 503].map((each) => classify(each, status(text))),
+      ...[GrpcStatus.UNKNOWN, GrpcStatus.INTERNAL, GrpcStatus.INVALID_ARGUMENT].map((code) => grpc(code, text)),
+    ];
+    expect(new Set(outcomes.map(({ kind }) => kind))).toEqual(new Set(['too_large']));
+  });
+
+  test('a rate limit is waited out, and the size is suspected only if it may be over the burst', () => {
+    const limited = (limit: number) =>
+      classify(429, `ingestion rate limit exceeded (limit: ${limit} bytes/sec)`, { 'retry-after': '3' });
+    expect(limited(1000)).toMatchObject({ kind: 'retry', retryAfterMs: 3000, suspect: 'size', notStored: true });
+    expect(limited(0)).toMatchObject({ kind: 'retry', suspect: 'size' });
+    expect(limited(9000)).toMatchObject({ kind: 'retry', suspect: undefined });
+    expect(classify(429, 'Per stream rate limit exceeded (limit: 3MB/sec)')).toMatchObject({ notStored: false });
+  });
+
+  test('only an error that one record can cause casts suspicion on the content', () => {
+    const suspects = (outcomes: Outcome[]) => outcomes.map((outcome) => outcome.kind === 'retry' && outcome.suspect);
+    expect(suspects([classify(500), grpc(GrpcStatus.UNKNOWN, 'panic'), grpc(GrpcStatus.INTERNAL, 'x')])).toEqual(
+      Array(3).fill('content'),
+    );
+    const others = [
+      ...[502, 503, 504].map((each) => classify(each)),
+      grpc(GrpcStatus.UNAVAILABLE, ''),
+      grpc(GrpcStatus.DEADLINE_EXCEEDED, ''),
+      grpc(GrpcStatus.INTERNAL, 'Received RST_STREAM with code 2'),
+    ];
+    expect(suspects(others)).toEqual(Array(6).fill(undefined));
+    expect(others.filter((outcome) => outcome.kind === 'retry' && outcome.notStored)).toEqual([]);
+  });
+
+  test('a signal that is not taken is marked, and the advice is left to the caller', () => {
+    for (const outcome of [classify(404), classify(405), grpc(GrpcStatus.UNIMPLEMENTED, 'unknown service')]) {
+      expect(outcome).toMatchObject({ kind: 'hold', signalNotTaken: true });
+      expect(outcome.message).not.toContain('signals');
+    }
+  });
+
+  test('a secret is hidden before the text is cut', () => {
+    keepSecret('s3cret-api-key');
+    const text = `${'x'.repeat(490)} s3cret-api-key`;
+    for (const { message } of [classify(400, text), grpc(GrpcStatus.UNKNOWN, text)])
+      expect(message).not.toContain('s3cr');
   });
 
   test('partial success, in each of its forms', () => {

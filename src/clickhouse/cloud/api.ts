@@ -1,11 +1,11 @@
 import type http from 'node:http';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { basicAuth } from '../../config/endpoint.js';
 import type { SourceConfig } from '../../config/schema.js';
 import { createAgent } from '../../net/agent.js';
 import { explainNetworkError, showUrl } from '../../net/explain.js';
-import { collect, open } from '../../net/request.js';
+import { exchange } from '../../net/request.js';
 import { SourceError } from '../errors.js';
+import { RateLimit } from './rate-limit.js';
 
 export type CloudConfig = NonNullable<SourceConfig['cloud']>;
 
@@ -15,20 +15,14 @@ export interface Service {
   idleTimeoutMinutes?: number;
 }
 
-/** A key may make 10 requests in 10 s. One is left over, for a command run beside the agent. */
-const REQUESTS = 9;
-const WINDOW_MS = 10_500;
 const MAX_SCRAPE_BYTES = 32 * 2 ** 20;
 
 export const keyAuth = ({ key_id, key_secret }: CloudConfig): string => basicAuth(key_id, key_secret);
 
-/** Shared by all sources with the same key. */
-const budgets = new Map<string, { users: number; slots: number[] }>();
-
 /** ClickHouse Cloud's management API. Nothing asked of it wakes a service. */
 export class CloudApi {
   private readonly agent: http.Agent;
-  private readonly budget: { users: number; slots: number[] };
+  private readonly limit: RateLimit;
   private readonly closing = new AbortController();
 
   constructor(
@@ -36,15 +30,12 @@ export class CloudApi {
     private readonly config: SourceConfig,
   ) {
     this.agent = createAgent(cloud.api_url, config.tls, { keepAlive: false });
-    const key = `${cloud.api_url} ${cloud.key_id}`;
-    this.budget = budgets.get(key) ?? { users: 0, slots: [] };
-    this.budget.users++;
-    budgets.set(key, this.budget);
+    this.limit = RateLimit.join(`${cloud.api_url} ${cloud.key_id}`);
   }
 
   /** How often a source can ask for each of its two things without queueing. */
   get fairIntervalMs(): number {
-    return (2 * this.budget.users * WINDOW_MS) / REQUESTS;
+    return 2 * this.limit.intervalMs;
   }
 
   async service(): Promise<Service> {
@@ -63,35 +54,24 @@ export class CloudApi {
   }
 
   close(): void {
-    this.budget.users--;
+    this.limit.leave();
     this.closing.abort();
     this.agent.destroy();
-  }
-
-  private async takeTurn(): Promise<void> {
-    const { slots } = this.budget;
-    const at = Math.max(Date.now(), slots.length < REQUESTS ? 0 : slots.shift()! + WINDOW_MS);
-    slots.push(at);
-    await sleep(at - Date.now(), undefined, { signal: this.closing.signal });
   }
 
   private async get(path: string): Promise<string> {
     const { api_url, organization_id = '', service_id } = this.cloud;
     const url = `${api_url}/v1/organizations/${encodeURIComponent(organization_id)}/services/${encodeURIComponent(service_id)}${path}`;
     const fetchOnce = async () => {
-      await this.takeTurn();
-      const signal = AbortSignal.timeout(Math.ceil(this.config.timeout));
-      return collect(
-        await open({ url, agent: this.agent, headers: { authorization: keyAuth(this.cloud) }, signal }),
-        MAX_SCRAPE_BYTES,
-      );
+      await this.limit.waitForTurn(this.closing.signal);
+      const headers = { authorization: keyAuth(this.cloud) };
+      return exchange({ url, agent: this.agent, headers }, this.config.timeout, MAX_SCRAPE_BYTES);
     };
     const { status, body } = await fetchOnce().catch((error: unknown) => {
       throw new SourceError(explainNetworkError(url, error));
     });
     if (status === 200 && body.length <= MAX_SCRAPE_BYTES) return body.toString();
-    // Something else is using the key: leave it a whole window.
-    if (status === 429) this.budget.slots = Array<number>(REQUESTS).fill(Math.max(Date.now(), ...this.budget.slots));
+    if (status === 429) this.limit.pause();
     const fix =
       status === 401 || status === 403
         ? ' Check cloud.key_id and cloud.key_secret, and that the key may read this service.'

@@ -1,3 +1,4 @@
+import { untilAborted } from '../../net/abort.js';
 import { Asleep } from '../errors.js';
 import type { Transport } from '../transport.js';
 import type { CloudApi, Service } from './api.js';
@@ -21,7 +22,7 @@ export class IdleGuard {
     return {
       ...transport,
       request: async (sql, signal) => {
-        const { state } = await this.service();
+        const { state } = await untilAborted(this.service(), signal);
         if (!AWAKE.has(state)) {
           this.pausedUntil = 0;
           this.pauses = 0;

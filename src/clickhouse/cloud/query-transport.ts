@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import type { SourceConfig } from '../../config/schema.js';
 import { createAgent } from '../../net/agent.js';
-import { explainNetworkError, showUrl } from '../../net/explain.js';
+import { excerpt, explainNetworkError, showUrl } from '../../net/explain.js';
 import { collect, open } from '../../net/request.js';
+import { redact } from '../../redact.js';
 import { Asleep, serverError, SourceError } from '../errors.js';
 import { sign } from '../own.js';
 import { FORMAT, type Transport } from '../transport.js';
@@ -14,7 +15,7 @@ function refusal(address: string, status: number, text: string): Error {
   // The shape of a SQL error is not documented, so its code is looked for in whatever comes.
   if (/Code: \d+/.test(text)) return serverError(text.replace(/\\[nt]/g, ' '));
   const code = Number(/"code": ?"?(\d+)/.exec(text)?.[1]) || undefined;
-  const answer = `${address} answered ${status}: ${text.replace(/\s+/g, ' ').trim().slice(0, 300)}`;
+  const answer = `${address} answered ${status}: ${excerpt(text, 300)}`;
   if ([401, 403, 404].includes(status)) {
     return new SourceError(
       `${answer}. Check cloud.service_id, key_id and key_secret, and that the key is bound to the service's query endpoint.`,
@@ -43,7 +44,7 @@ export function createQueryApiTransport(config: SourceConfig, cloud: CloudConfig
       });
       if (response.statusCode === 200) return response;
       const answer = await collect(response, 65_536);
-      throw refusal(showUrl(url), answer.status, answer.body.toString());
+      throw refusal(showUrl(url), answer.status, redact(answer.body.toString()));
     },
     close: () => agent.destroy(),
   };

@@ -1,4 +1,4 @@
-import { Readable } from 'node:stream';
+import { addAbortSignal, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import {
   ClickHouseError,
@@ -9,7 +9,9 @@ import {
   type ClickHouseSettings,
 } from '@clickhouse/client';
 import { ownQueryId, sign } from '../../clickhouse/own.js';
+import { deadline } from '../../net/abort.js';
 import { createAgent, isLoopback } from '../../net/agent.js';
+import { throwIfProxyAnswered } from '../../net/explain.js';
 import { VERSION } from '../../version.js';
 import type { ClickHouseConfig } from './config.js';
 import { ForeignAnswer } from './failure.js';
@@ -27,10 +29,12 @@ export interface StatementOptions {
  */
 export class WriterConnection {
   private readonly client: ClickHouseClient;
+  private readonly url: string;
   private readonly timeoutMs: number;
 
   constructor({ url, username, password, tls, timeout }: ClickHouseConfig) {
     const { origin, pathname, hostname } = new URL(url);
+    this.url = url;
     this.timeoutMs = Math.ceil(timeout);
     this.client = createClient({
       // The client would take a path in `url` for the name of a database.
@@ -50,23 +54,25 @@ export class WriterConnection {
 
   async run(statement: string, { queryId = ownQueryId(), settings, data }: StatementOptions = {}): Promise<string> {
     // The client's own timeout covers neither a proxy's handshake nor a server that trickles.
-    const deadline = this.timeoutMs > 0 ? AbortSignal.timeout(this.timeoutMs) : undefined;
+    const signal = deadline(this.timeoutMs);
+    const rethrow = (error: unknown): never => {
+      throw signal.aborted ? signal.reason : error;
+    };
     const answer = await this.client
       .exec({
         query: sign(statement),
         query_id: queryId,
         clickhouse_settings: settings,
-        abort_signal: deadline,
+        abort_signal: signal,
         ignore_error_response: true,
         ...(data !== undefined && { values: Readable.from([Buffer.from(data)], { objectMode: false }) }),
       })
-      .catch((error: unknown) => {
-        throw deadline?.aborted ? new Error('no answer in time') : error;
-      });
-    const body = await text(answer.stream);
+      .catch(rethrow);
+    const body = await text(addAbortSignal(signal, answer.stream)).catch(rethrow);
     const { http_status_code: status = 0, response_headers: headers } = answer;
     if (status === 200 && headers['x-clickhouse-query-id'] && !headers['x-clickhouse-exception-code']) return body;
     const error = parseError(body);
+    if (!(error instanceof ClickHouseError)) throwIfProxyAnswered(this.url, status, headers);
     throw error instanceof ClickHouseError ? error : new ForeignAnswer(status);
   }
 

@@ -1,7 +1,9 @@
 import { ClickHouseError } from '@clickhouse/client';
 import { identifier } from '../../clickhouse/sql.js';
-import { explainNetworkError, showUrl } from '../../net/explain.js';
+import { proxyDoubt, showUrl } from '../../net/explain.js';
+import { redact } from '../../redact.js';
 import type { Outcome } from '../destination.js';
+import { classifyNetworkError } from '../network-failure.js';
 import type { ClickHouseConfig } from './config.js';
 
 /** An HTTP answer that ClickHouse did not write. Its body is not kept: a proxy's page may repeat the credentials. */
@@ -23,6 +25,9 @@ const GONE = /^(UNKNOWN_TABLE|UNKNOWN_DATABASE|TABLE_IS_DROPPED)$/;
 // The values sent are always well formed, so one that does not parse means a column of an unexpected type.
 const WRONG_COLUMNS =
   /^(CANNOT_(PARSE|READ_ARRAY|READ_MAP|CONVERT)\w*|INCORRECT_DATA|TYPE_MISMATCH|ILLEGAL_(COLUMN|TYPE_OF_ARGUMENT)|NO_SUCH_COLUMN_IN_TABLE|UNKNOWN_IDENTIFIER|UNKNOWN_ELEMENT_OF_ENUM|TOO_LARGE_STRING_SIZE|NOT_IMPLEMENTED)$/;
+/** These tell of the server's state, or of what it depends on, whichever records are sent. */
+const SERVER_STATE =
+  /^(TOO_MANY_(PARTS|SIMULTANEOUS_QUERIES)|SERVER_OVERLOADED|QUOTA_EXCEEDED|TABLE_IS_(READ_ONLY|PERMANENTLY_READ_ONLY|BEING_RESTARTED)|NOT_INITIALIZED|NOT_ENOUGH_SPACE|QUERY_WITH_SAME_ID_IS_ALREADY_RUNNING|QUERY_WAS_CANCELLED\w*|ABORTED|DEADLOCK_AVOIDED|UNKNOWN_STATUS_OF_INSERT|TOO_FEW_LIVE_REPLICAS|UNSATISFIED_QUORUM\w*|ALL_CONNECTION_TRIES_FAILED|CANNOT_(SCHEDULE_TASK|ALLOCATE_MEMORY|OPEN_FILE|WRITE_TO_\w+|READ_ALL_DATA)|\w*(KEEPER|TIMEOUT|NETWORK|SOCKET|DNS|S3|AZURE)\w*)$/;
 
 function typeOf(error: unknown): string {
   return error instanceof ClickHouseError ? (error.type ?? '') : '';
@@ -43,7 +48,7 @@ export function isSchemaChange(error: unknown): boolean {
 
 function classifyServerError(error: ClickHouseError, { database, username }: ClickHouseConfig): Outcome {
   const type = typeOf(error);
-  const message = `ClickHouse answered ${type}: ${error.message.trim().split('\n')[0]!.slice(0, MAX_MESSAGE_LENGTH)}`;
+  const message = `ClickHouse answered ${type}: ${redact(error.message).trim().split('\n')[0]!.slice(0, MAX_MESSAGE_LENGTH)}`;
   const hold = (fix: string): Outcome => ({ kind: 'hold', message: `${message} ${fix}` });
 
   if (BAD_CREDENTIALS.test(type)) return hold("Check the destination's username and password.");
@@ -57,20 +62,26 @@ function classifyServerError(error: ClickHouseError, { database, username }: Cli
   if (WRONG_COLUMNS.test(type)) return hold("Give the table the exporter's columns, or choose another database.");
   if (type === 'VIOLATED_CONSTRAINT') return { kind: 'refused', message };
   if (type === 'TOO_MANY_PARTS' && /too many partitions/i.test(message)) return { kind: 'too_large', message };
-  // An error that is not known to lie in the records must never cost any of them.
-  return { kind: 'retry', message };
+  if (type === 'MEMORY_LIMIT_EXCEEDED')
+    return { kind: 'retry', message, suspect: /for query|query memory/i.test(message) ? 'size' : undefined };
+  // Any other error may be one record's doing, as when a materialized view throws on it, but is not known to be.
+  return { kind: 'retry', message, suspect: SERVER_STATE.test(type) || GONE.test(type) ? undefined : 'content' };
 }
 
 function classifyStatus(status: number, url: string): Outcome {
   const message = `${showUrl(url)} answered with status ${status}, and not as ClickHouse does.`;
   if (status === 413) return { kind: 'too_large', message };
-  if (status === 408 || status === 429 || status >= 500) return { kind: 'retry', message };
-  return { kind: 'hold', message: `${message} Check that the url is its HTTP port (8123 or 8443), and any proxy.` };
+  if (status === 408 || status === 429) return { kind: 'retry', message, notStored: true };
+  if (status >= 500) return { kind: 'retry', message, suspect: status === 500 ? 'content' : undefined };
+  return {
+    kind: 'hold',
+    message: `${message} Check that the url is its HTTP port (8123 or 8443), and any proxy.${proxyDoubt(url, status)}`,
+  };
 }
 
 export function classify(error: unknown, config: ClickHouseConfig): Outcome {
   if (error instanceof ClickHouseError) return classifyServerError(error, config);
   if (error instanceof ForeignAnswer) return classifyStatus(error.status, config.url);
   if (error instanceof ForeignTable) return { kind: 'hold', message: error.message };
-  return { kind: 'retry', message: explainNetworkError(config.url, error) };
+  return classifyNetworkError(config.url, error);
 }

@@ -22,15 +22,18 @@ export function createClickHouseDestination(config: ClickHouseConfig): Destinati
   }
 
   async function send(batch: Batch): Promise<Outcome> {
+    let wroteSome = false;
     try {
       for (const [table, rows] of rowsByTable(batch)) {
         if (rows.length === 0 && batch.records.length > 0) continue;
         const writer = writerOf(table);
         await writer.write(rows);
+        wroteSome = true;
         maxAgeMs[batch.signal] = writer.ttlMs;
       }
     } catch (error) {
-      return classify(error, config);
+      const outcome = classify(error, config);
+      return outcome.kind === 'retry' && wroteSome ? { ...outcome, notStored: false } : outcome;
     }
     return warnings.length > 0 ? { kind: 'accepted', message: warnings.splice(0).join(' ') } : { kind: 'accepted' };
   }

@@ -8,6 +8,8 @@ const HOUR_MS = 3_600_000;
 /** The metrics limit is on the compressed size, so holding the plain size to it is safe. */
 const MAX_REQUEST_BYTES = { logs: 5_000_000, traces: 15_000_000, metrics: 500_000 };
 
+const MAX_LOGS_PER_REQUEST = 1000;
+
 const HEADERS = {
   logs: {},
   // Without it the service pages have no request, error or latency figures.
@@ -44,7 +46,8 @@ export async function createDatadogDestination(config: DatadogConfig): Promise<D
     name: config.name,
     signals: config.signals,
     temporality: 'delta',
-    maxAgeMs: { logs: 18 * HOUR_MS, traces: 18 * HOUR_MS },
+    maxAgeMs: { logs: 18 * HOUR_MS, traces: 18 * HOUR_MS, metrics: HOUR_MS },
+    maxRecordsPerRequest: MAX_LOGS_PER_REQUEST,
     send: (batch) => intakes[batch.signal].send(forDatadog(batch, config.tags)),
     close: async () => void (await Promise.all(Object.values(intakes).map((each) => each.close()))),
   };

@@ -6,6 +6,7 @@ import type { GrafanaCloudConfig } from './config.js';
 import { withinLokiLimits } from './loki-limits.js';
 
 const LOKI_MAX_AGE_MS = 7 * 86_400_000;
+const LOKI_MAX_DISORDER_MS = 3_600_000;
 /** Loki's answer to a request without entries, which it gives only after the login has passed. */
 const LOKI_EMPTY = /at least one valid stream/;
 
@@ -37,5 +38,5 @@ export async function createGrafanaCloudDestination(config: GrafanaCloudConfig):
     return probeAnswered ? { kind: 'accepted' } : outcome;
   }
 
-  return { ...otlp, maxAgeMs: { logs: LOKI_MAX_AGE_MS }, send };
+  return { ...otlp, maxAgeMs: { logs: LOKI_MAX_AGE_MS }, maxDisorderMs: LOKI_MAX_DISORDER_MS, send };
 }

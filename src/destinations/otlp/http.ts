@@ -1,7 +1,8 @@
 import { createAgent } from '../../net/agent.js';
-import { explainNetworkError, showUrl } from '../../net/explain.js';
-import { collect, open } from '../../net/request.js';
+import { showUrl } from '../../net/explain.js';
+import { exchange } from '../../net/request.js';
 import type { Signal } from '../../signals/records.js';
+import { classifyNetworkError } from '../network-failure.js';
 import { classifyHttp } from './classify-http.js';
 import { compress } from './gzip.js';
 import type { Encoding } from './official.js';
@@ -28,10 +29,7 @@ export function createHttpSender(options: SenderOptions, encoding: Encoding, exa
       const url = exactEndpoint ? options.endpoint : signalUrl(options.endpoint, signal);
       try {
         const body = gzipped ? await compress(plain) : plain;
-        const timeout = options.timeout
-          ? AbortSignal.timeout(Math.ceil(options.timeout))
-          : new AbortController().signal;
-        const response = await collect(await open({ url, agent, headers, body, signal: timeout }));
+        const response = await exchange({ url, agent, headers, body }, options.timeout);
         const { credentials } = options;
         return classifyHttp(response, {
           url: showUrl(url),
@@ -40,7 +38,7 @@ export function createHttpSender(options: SenderOptions, encoding: Encoding, exa
           credentials,
         });
       } catch (error) {
-        return { kind: 'retry', message: explainNetworkError(url, error) };
+        return classifyNetworkError(url, error);
       }
     },
     close: () => agent.destroy(),

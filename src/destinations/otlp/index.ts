@@ -1,21 +1,10 @@
+import { redact } from '../../redact.js';
 import type { Batch } from '../../signals/records.js';
 import type { Destination } from '../destination.js';
 import type { OtlpConfig } from './config.js';
 import { encode } from './encode.js';
 import { createHttpSender } from './http.js';
 import type { Sender } from './sender.js';
-
-/** A backend may echo the request's headers in its error. */
-function withoutSecrets(message: string, headers: Record<string, string>): string {
-  const values = Object.values(headers).flatMap((value) => {
-    const [scheme, token = ''] = value.split(' ');
-    const login = scheme === 'Basic' ? Buffer.from(token, 'base64').toString() : '';
-    return [value, token, login.slice(login.indexOf(':') + 1)];
-  });
-  return values
-    .filter((value) => value.length >= 6)
-    .reduce((text, value) => text.replaceAll(value, '[hidden]'), message);
-}
 
 export async function createOtlpDestination(
   config: Omit<OtlpConfig, 'type'>,
@@ -32,7 +21,8 @@ export async function createOtlpDestination(
       return { kind: 'too_large', message: `${body.length} bytes is over max_request_bytes.` };
     }
     const outcome = await sender.send(body, content);
-    return outcome.message ? { ...outcome, message: withoutSecrets(outcome.message, config.headers) } : outcome;
+    // A partial success carries the backend's words as they came.
+    return outcome.kind === 'accepted' && outcome.message ? { ...outcome, message: redact(outcome.message) } : outcome;
   };
   return {
     name: config.name,

@@ -1,39 +1,41 @@
-// Reads the two fields of a google.rpc.Status that matter here, which the OpenTelemetry packages do not decode.
+import { createRequire } from 'node:module';
+import type { Root } from 'protobufjs/light.js';
 
-type Fields = Map<number, (Buffer | number)[]>;
+// The OpenTelemetry packages do not decode a google.rpc.Status. These are the fields of it that matter here.
+const MESSAGES = {
+  Status: { fields: { message: { id: 2, type: 'bytes' }, details: { id: 3, type: 'Any', rule: 'repeated' } } },
+  Any: { fields: { typeUrl: { id: 1, type: 'string' }, value: { id: 2, type: 'bytes' } } },
+  RetryInfo: { fields: { delay: { id: 1, type: 'Duration' } } },
+  Duration: { fields: { seconds: { id: 1, type: 'uint32' }, nanos: { id: 2, type: 'int32' } } },
+};
 
-function readFields(bytes: Buffer): Fields {
-  const fields: Fields = new Map();
-  let at = 0;
-  const varint = () => {
-    let value = 0;
-    for (let scale = 1; ; scale *= 128) {
-      const byte = bytes.readUInt8(at++);
-      value += (byte & 0x7f) * scale;
-      if (byte < 0x80) return value;
-    }
-  };
-  while (at < bytes.length) {
-    const tag = varint();
-    const number = varint();
-    const delimited = tag % 8 === 2;
-    if (delimited ? at + number > bytes.length : tag % 8 !== 0) throw new RangeError('not a Status');
-    const value = delimited ? bytes.subarray(at, (at += number)) : number;
-    fields.set(tag >>> 3, [...(fields.get(tag >>> 3) ?? []), value]);
-  }
-  return fields;
+interface Status {
+  message?: Buffer;
+  details?: { typeUrl?: string; value?: Buffer }[];
 }
 
-const nested = (fields: Fields | undefined, field: number) =>
-  (fields?.get(field) ?? []).filter(Buffer.isBuffer).map(readFields);
+interface RetryInfo {
+  delay?: { seconds?: number; nanos?: number };
+}
 
+let root: Root | undefined;
+
+/** Loads the library at the first error, because it takes megabytes that a healthy agent never needs. */
+function decode<Message>(name: keyof typeof MESSAGES, bytes: Buffer): Message {
+  root ??= (createRequire(import.meta.url)('protobufjs/light.js') as { Root: typeof Root }).Root.fromJSON({
+    nested: MESSAGES,
+  });
+  const type = root.lookupType(name);
+  return type.toObject(type.decode(bytes)) as Message;
+}
+
+/** Empty if the bytes are not a Status. */
 export function readRpcStatus(bytes: Buffer): { message?: string | undefined; retryAfterMs?: number | undefined } {
   try {
-    const status = readFields(bytes);
-    const retryInfo = nested(status, 3).find((any) => String(any.get(1)?.[0]).endsWith('google.rpc.RetryInfo'));
-    const [delay] = nested(nested(retryInfo, 2)[0], 1);
-    const retryAfterMs = retryInfo && Number(delay?.get(1)?.[0] ?? 0) * 1000 + Number(delay?.get(2)?.[0] ?? 0) / 1e6;
-    return { message: status.get(2)?.[0]?.toString(), retryAfterMs };
+    const { message, details = [] } = decode<Status>('Status', bytes);
+    const retryInfo = details.find(({ typeUrl }) => typeUrl?.endsWith('google.rpc.RetryInfo'));
+    const { seconds = 0, nanos = 0 } = decode<RetryInfo>('RetryInfo', retryInfo?.value ?? Buffer.alloc(0)).delay ?? {};
+    return { message: message?.toString(), retryAfterMs: retryInfo && seconds * 1000 + nanos / 1e6 };
   } catch {
     return {};
   }
