@@ -1,112 +1,171 @@
-import { existsSync, mkdirSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { parseAllDocuments } from 'yaml';
-import { CLI } from '../support/agent.js';
-import { READER } from '../support/clickhouse.js';
 import { eventually } from '../support/wait.js';
+import { NODE_NAME, sharedCluster, type PodSecurityLevel } from './support/cluster.js';
 import { imageEnv, instructions } from './support/dockerfile.js';
-import { inRepo, readRepo, run, scratch, start, validator, write } from './support/shell.js';
+import { agentContainerOf, startAgentOf } from './support/kubelet.js';
+import { inRepo, readRepo, run, scratch, validator, write } from './support/shell.js';
 import { Site } from './support/site.js';
 
-const FIELDS: Record<string, string> = {
-  'spec.nodeName': 'worker-1',
-  'status.hostIP': '127.0.0.1',
-  'metadata.namespace': 'data',
-};
+const cluster = sharedCluster();
 
-const base = (name: string) => inRepo(`deploy/kubernetes/${name}`);
-const kustomize = (directory: string) => run(['kubectl', 'kustomize', directory]);
+const base = (mode: string) => inRepo(`deploy/kubernetes/${mode}`);
+const chartWithExample = (mode: string) => [
+  'chtail',
+  inRepo('deploy/helm/chtail'),
+  `--values=${inRepo(`deploy/helm/chtail/examples/${mode}.yaml`)}`,
+];
+
+const TOOLS = {
+  Kustomize: {
+    render: (mode: string) => cluster.kubectl('kustomize', base(mode)),
+    install: (mode: string, namespace: string) => cluster.kubectl('-n', namespace, 'apply', '-k', base(mode)),
+  },
+  Helm: {
+    render: (mode: string) => cluster.helm('template', ...chartWithExample(mode)),
+    install: (mode: string, namespace: string) => cluster.helm('-n', namespace, 'install', ...chartWithExample(mode)),
+  },
+};
 
 async function validate(manifests: string, version: string): Promise<string> {
   const file = write(join(scratch(), 'manifests.yaml'), manifests);
   return run([validator('kubernetes-validate'), '--strict', '--kubernetes-version', version, file]);
 }
 
-async function render(directory: string) {
-  const objects = parseAllDocuments(await kustomize(directory)).map((document) => document.toJS());
-  const workload = objects.find(({ kind }) => kind.endsWith('Set'));
-  const pod = workload.spec.template.spec;
-  return { objects, workload, pod, container: pod.containers[0] };
+/** From the table in the docs, whose columns are the StatefulSet, the DaemonSet and the sidecar. */
+function documentedLevel(column: 'statefulset' | 'daemonset' | 'sidecar'): PodSecurityLevel {
+  const row = /^\| Pod Security level \| `(?<statefulset>\w+)`.*?\| `(?<daemonset>\w+)`.*?\| `(?<sidecar>\w+)`/m;
+  return row.exec(readRepo('docs/deployment.md'))!.groups![column] as PodSecurityLevel;
 }
 
-/** Does the kubelet's part: fills the volumes, resolves the variables, and starts the container's process. */
-async function startPod(name: string, site: Site, root = scratch()) {
-  const { objects, workload, pod, container } = await render(base(name));
-  const claims = (workload.spec.volumeClaimTemplates ?? []).map(({ metadata }: any) => metadata);
-  for (const mount of container.volumeMounts) {
-    const { configMap, secret } = [...pod.volumes, ...claims].find((volume) => volume.name === mount.name);
-    const files: Record<string, string> = configMap
-      ? objects.find(({ kind, metadata }) => kind === 'ConfigMap' && metadata.name === configMap.name).data
-      : secret && { 'clickhouse-password': READER.password };
-    mkdirSync(join(root, mount.mountPath), { recursive: true });
-    for (const [file, text] of Object.entries(files ?? {}))
-      write(join(root, mount.mountPath, file), site.adapt(text, root));
-  }
-  const env = imageEnv();
-  for (const { name: variable, value, valueFrom } of container.env)
-    env[variable] =
-      value?.replace(/\$\((\w+)\)/g, (_: string, other: string) => env[other]) ?? FIELDS[valueFrom.fieldRef.fieldPath];
-  for (const variable in env) env[variable] = site.adapt(env[variable]!, root);
+/** Runs the pod's agent, stops it and runs it again on the same volumes, as when the pod is replaced. */
+async function expectToShipAndResume(pod: any, attributes: object): Promise<void> {
+  const [site, root] = [await Site.start(), scratch()];
+  const first = await site.query();
+  const { agent } = await startAgentOf(cluster, pod, site, root);
+  expect((await site.spanOf(first)).resource).toMatchObject({
+    'k8s.namespace.name': pod.metadata.namespace,
+    ...attributes,
+  });
+  expect(await agent.stop()).toMatchObject({ code: 0, stderr: expect.stringContaining('"msg":"stopped"') });
+  expect(existsSync(join(root, 'var/lib/chtail/chtail.db'))).toBe(true);
 
-  const probe = async (kind: string) => {
-    const { path, port } = container[`${kind}Probe`].httpGet;
-    expect(container.ports).toContainEqual({ name: port, containerPort: 9464 });
-    return (await site.get(path)).status;
-  };
-  return { agent: start([process.execPath, CLI, 'run'], { env, cwd: '/' }), probe };
+  const second = await site.query();
+  await startAgentOf(cluster, pod, site, root);
+  await site.spanOf(second);
+  expect(site.backend.ids('spans', first)).toEqual([first]);
 }
 
-describe.each([
-  ['daemonset', { 'k8s.node.name': 'worker-1', 'k8s.namespace.name': 'data' }],
-  ['statefulset', { 'k8s.namespace.name': 'data' }],
-])('%s', (name, attributes) => {
-  test.each(['1.26', '1.37'])('fits the schemas of Kubernetes %s', async (version) => {
-    const report = await validate(await kustomize(base(name)), version);
-    expect(report.match(/passed for resource/g)).toHaveLength(3);
+describe.each(Object.entries(TOOLS))('with %s', (_, { render, install }) => {
+  describe.each([
+    { mode: 'daemonset', attributes: { 'k8s.node.name': NODE_NAME }, readinessInOutage: 200 },
+    { mode: 'statefulset', attributes: {}, readinessInOutage: 503 },
+  ] as const)('the $mode', ({ mode, attributes, readinessInOutage }) => {
+    let admitted: Promise<any> | undefined;
+    const admittedPod = () =>
+      (admitted ??= cluster.namespace(documentedLevel(mode)).then(async (namespace) => {
+        await install(mode, namespace);
+        return cluster.podIn(namespace);
+      }));
+
+    test.each(['1.26', '1.37'])('fits the schemas of Kubernetes %s', async (version) => {
+      const report = await validate(await render(mode), version);
+      expect(report.match(/passed for resource/g)).toHaveLength(3);
+    });
+
+    test("is admitted at the documented level, and runs as the image's user with a read-only root and limits", async () => {
+      const { spec } = await admittedPod();
+      const { runAsUser, runAsGroup } = spec.securityContext;
+      expect(instructions()).toContainEqual(['USER', `${runAsUser}:${runAsGroup}`]);
+      for (const { securityContext, resources, command } of [...spec.containers, ...(spec.initContainers ?? [])]) {
+        expect(securityContext).toMatchObject({ readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } });
+        expect(Object.keys(resources.limits)).toEqual(['cpu', 'memory']);
+        if (command) expect(command).toEqual(['chown', `${runAsUser}:${runAsGroup}`, imageEnv().STATE_DIRECTORY]);
+      }
+    });
+
+    test('ships with its config, and goes on in a new pod where the old one stopped', async () => {
+      await expectToShipAndResume(await admittedPod(), attributes);
+    });
+
+    test(`passes its probes, and without ClickHouse stays alive with a readiness of ${readinessInOutage}`, async () => {
+      const site = await Site.start();
+      const { probe } = await startAgentOf(cluster, await admittedPod(), site, scratch());
+      const probes = () => Promise.all([probe('startup'), probe('liveness'), probe('readiness')]);
+      await eventually(async () => (await site.get('/readyz')).ok);
+      expect(await probes()).toEqual([200, 200, 200]);
+      await site.server.stop();
+      await eventually(async () => /source.*(down|refused)/i.test(await (await site.get('/readyz')).text()));
+      expect(await probes()).toEqual([200, 200, readinessInOutage]);
+    });
   });
 
-  test("runs as the image's user, with a read-only root and limits", async () => {
-    const { pod } = await render(base(name));
-    const { runAsUser, runAsGroup } = pod.securityContext;
-    expect(instructions()).toContainEqual(['USER', `${runAsUser}:${runAsGroup}`]);
-    for (const { securityContext, resources, command } of [...pod.containers, ...(pod.initContainers ?? [])]) {
-      expect(securityContext).toMatchObject({ readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } });
-      expect(Object.keys(resources.limits)).toEqual(['cpu', 'memory']);
-      if (command) expect(command).toEqual(['chown', `${runAsUser}:${runAsGroup}`, imageEnv().STATE_DIRECTORY]);
-    }
-  });
-
-  test('ships with its config, passes its probes, and goes on in a new pod where the old one stopped', async () => {
-    const site = await Site.start();
-    const root = scratch();
-    const first = await site.query();
-    const { agent, probe } = await startPod(name, site, root);
-    expect((await site.spanOf(first)).resource).toMatchObject(attributes);
-    for (const kind of ['startup', 'liveness', 'readiness']) await eventually(async () => (await probe(kind)) === 200);
-    expect((await agent.stop()).code).toBe(0);
-    expect(existsSync(join(root, 'var/lib/chtail/chtail.db'))).toBe(true);
-
-    const second = await site.query();
-    await startPod(name, site, root);
-    await site.spanOf(second);
-    expect(site.backend.ids('spans', first)).toEqual([first]);
+  test('the daemonset gets no pod at the level baseline', async () => {
+    const namespace = await cluster.namespace('baseline');
+    await install('daemonset', namespace);
+    await eventually(async () =>
+      (await cluster.list(namespace, 'events')).some(({ message }) => /violates PodSecurity.*hostPath/.test(message)),
+    );
+    expect(await cluster.list(namespace, 'pods')).toEqual([]);
   });
 });
 
-test.each([
-  ['daemonset', 200],
-  ['statefulset', 503],
-])('with no ClickHouse, a pod of the %s stays alive and its readiness probe gets %i', async (name, readiness) => {
-  const site = await Site.start();
-  await site.server.stop();
-  const { probe } = await startPod(name, site);
-  await eventually(async () => /source.*(down|refused)/i.test(await (await site.get('/readyz')).text()));
-  expect([await probe('startup'), await probe('liveness'), await probe('readiness')]).toEqual([200, 200, readiness]);
+describe('the sidecar for the Altinity operator', () => {
+  /** The operator does not run here, so this makes a StatefulSet of the same pod template and claims. */
+  async function admittedPod(adapt = (config: string) => config) {
+    const documents = parseAllDocuments(readRepo('deploy/kubernetes/altinity/sidecar.yaml'));
+    const [configMap, installation] = documents.map((document) => document.toJS());
+    configMap.data['chtail.yaml'] = adapt(configMap.data['chtail.yaml']);
+    const { podTemplates, volumeClaimTemplates } = installation.spec.templates;
+    const labels = { app: 'clickhouse' };
+    const namespace = await cluster.namespace(documentedLevel('sidecar'));
+    await cluster.apply(namespace, configMap, {
+      apiVersion: 'apps/v1',
+      kind: 'StatefulSet',
+      metadata: { name: 'chi-example-main-0-0' },
+      spec: {
+        selector: { matchLabels: labels },
+        template: { metadata: { labels }, spec: podTemplates[0].spec },
+        volumeClaimTemplates: volumeClaimTemplates.map(({ name, spec }: any) => ({ metadata: { name }, spec })),
+      },
+    });
+    return cluster.podIn(namespace);
+  }
+
+  test('is admitted at the documented level, ships, stops cleanly and goes on from its own volume', async () => {
+    const pod = await admittedPod();
+    const { name } = agentContainerOf(pod).volumeMounts.find(({ mountPath }: any) => mountPath === '/var/lib/chtail');
+    expect(pod.spec.volumes).toContainEqual({ name, persistentVolumeClaim: { claimName: expect.any(String) } });
+    await expectToShipAndResume(pod, { 'k8s.pod.name': 'chi-example-main-0-0-0' });
+  });
+
+  test('stays up with a bad config, so that ClickHouse stays in service, and takes the corrected one', async () => {
+    const pod = await admittedPod((config) => config.replace('username', 'usrname'));
+    expect(Object.keys(agentContainerOf(pod)).filter((key) => key.endsWith('Probe'))).toEqual([]);
+    const [site, root] = [await Site.start(), scratch()];
+    const { agent } = await startAgentOf(cluster, pod, site, root);
+    await eventually(() => agent.stderr.includes('usrname'));
+    const file = join(root, 'etc/chtail/config/chtail.yaml');
+    write(file, readFileSync(file, 'utf8').replace('usrname', 'username'));
+    await site.spanOf(await site.query());
+    expect(agent.child.exitCode).toBeNull();
+  });
+
+  test('restarts the agent alone on SIGHUP', async () => {
+    const site = await Site.start();
+    const { agent } = await startAgentOf(cluster, await admittedPod(), site, scratch());
+    await site.spanOf(await site.query());
+    agent.child.kill('SIGHUP');
+    await eventually(() => /"msg":"stopped".*"msg":"chtail \S+ started"/s.test(agent.stderr));
+    await site.spanOf(await site.query());
+    expect(agent.child.exitCode).toBeNull();
+  });
 });
 
 test('the validator refuses a misspelt field', async () => {
-  const misspelt = (await kustomize(base('daemonset'))).replace('livenessProbe', 'livenesProbe');
+  const misspelt = (await TOOLS.Kustomize.render('daemonset')).replace('livenessProbe', 'livenesProbe');
   await expect(validate(misspelt, '1.37')).rejects.toThrow('livenesProbe');
 });
 
@@ -118,8 +177,9 @@ test('the overlay in the docs replaces the image, the config and the selectors',
     overlay.replace(/\S+\/daemonset/, relative(directory, base('daemonset'))),
   );
   write(join(directory, 'chtail.yaml'), 'mine');
-  const { objects, pod } = await render(directory);
+  const objects = parseAllDocuments(await cluster.kubectl('kustomize', directory)).map((document) => document.toJS());
   const ofKind = (kind: string) => objects.find((object) => object.kind === kind);
+  const pod = ofKind('DaemonSet').spec.template.spec;
   expect([pod.initContainers[0].image, pod.containers[0].image]).toEqual(
     Array(2).fill('registry.example.com/chtail:1'),
   );
