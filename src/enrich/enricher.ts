@@ -21,7 +21,7 @@ export class Enricher {
     rows: readonly (ShippedRow & Stamped)[],
     waitForContext: boolean,
   ): Promise<MakeRecords> {
-    const settings = this.source.settingsOf(node);
+    const settings = { ...this.source.settingsOf(node), host: node.host };
     const contexts = await this.contexts.of(table, rows, { node, nodes: this.source.nodes, settings, waitForContext });
     return () =>
       contexts.map((context, i) => (context === WAIT ? undefined : table.records(rows[i]!, context, settings)));

@@ -3,7 +3,7 @@ import { between } from '../clickhouse/sql.js';
 import { chunksOf, extentOf } from '../lists.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
 import { namesQuery, type OwnedRow } from '../tables/owned-row.js';
-import { isDropped } from '../tables/query-filter.js';
+import { isDropped, sampleRateOf } from '../tables/query-filter.js';
 import { isShard, place, wasParsed, type QueryIdentity } from '../tables/query-identity.js';
 import { timeOf, type Context } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
@@ -77,7 +77,15 @@ export class TraceContextResolver {
       const { traceId } = place(query, caller);
       const dropped = isDropped(query, traceId, scope.settings.config);
       return {
-        owner: { traceId, spanId: query.spanId, text: query.text, parsed: wasParsed(query), own: query.own, dropped },
+        owner: {
+          traceId,
+          spanId: query.spanId,
+          text: query.text,
+          parsed: wasParsed(query),
+          own: query.own,
+          dropped,
+          sampleRate: sampleRateOf(query, scope.settings.config),
+        },
       };
     });
   }

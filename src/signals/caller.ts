@@ -1,5 +1,5 @@
-import { isValidSpanId, isValidTraceId } from '@opentelemetry/api';
-import type { SpanContext } from './records.js';
+import { isValidSpanId, isValidTraceId, TraceFlags } from '@opentelemetry/api';
+import type { Link } from './records.js';
 import { replaceTokens } from './sql-tokens.js';
 
 // What the calling application says about a query, in a JSON log_comment or a sqlcommenter comment.
@@ -7,14 +7,15 @@ import { replaceTokens } from './sql-tokens.js';
 export type Tags = ReadonlyMap<string, string>;
 
 const NO_TAGS: Tags = new Map();
-const TRACEPARENT = /^(?!ff)([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]{2}(-.*)?$/;
+const TRACEPARENT = /^(?!ff)([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-([0-9a-f]{2})(-.*)?$/;
 const PAIR = /(?<![\w.%-])([\w.%-]+)='((?:[^'\\]|\\.)*)'/g;
 
-export function parseTraceparent(text: string | undefined): SpanContext | undefined {
+export function parseTraceparent(text: string | undefined): Link | undefined {
   if (text === undefined) return undefined;
-  const [, version, traceId, spanId, more] = TRACEPARENT.exec(text.trim()) ?? [];
+  const [, version, traceId, spanId, flags, more] = TRACEPARENT.exec(text.trim()) ?? [];
   if (!traceId || !spanId || (version === '00' && more)) return undefined;
-  return isValidTraceId(traceId) && isValidSpanId(spanId) ? { traceId, spanId } : undefined;
+  if (!isValidTraceId(traceId) || !isValidSpanId(spanId)) return undefined;
+  return parseInt(flags!, 16) & TraceFlags.SAMPLED ? { traceId, spanId } : { traceId, spanId, unsampled: true };
 }
 
 export function logCommentTags(comment: string | undefined): Tags {

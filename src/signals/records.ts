@@ -19,6 +19,17 @@ export interface SpanContext {
   spanId: string;
 }
 
+/** Another span, which its application may have chosen not to send. */
+export interface Link extends SpanContext {
+  unsampled?: boolean | undefined;
+}
+
+export interface SpanEvent {
+  name: string;
+  timeUs: number;
+  attributes: Record<string, string>;
+}
+
 /** Times are microseconds since the epoch, which a double holds exactly until the year 2255. */
 export interface Span extends SpanContext {
   parentSpanId?: string | undefined;
@@ -31,7 +42,10 @@ export interface Span extends SpanContext {
   attributes: AttributeGroups;
   /** The status message. A span that has one, even an empty one, has status Error. */
   error?: string | undefined;
-  links?: SpanContext[] | undefined;
+  events?: SpanEvent[] | undefined;
+  links?: Link[] | undefined;
+  /** The share of spans like this one that sampling keeps. It is left out where all are kept, and OTLP does not carry it. */
+  sampleRate?: number | undefined;
 }
 
 export interface Severity {
@@ -82,6 +96,17 @@ export type Batch = { resource: Attributes } & (
 );
 
 export const SCOPE_NAME = 'chtail';
+
+/** Backends take a failure's type and message from this event, and not from the span's status. */
+export const exceptionEvents = (timeUs: number, type: string, message: string): SpanEvent[] => [
+  { name: 'exception', timeUs, attributes: { 'exception.type': type, 'exception.message': message } },
+];
+
+/** The attributes that every log has. Some backends drop a record's own event name, so it is an attribute too. */
+export const logIdentity = (eventName: string, uid: string): Attributes => ({
+  'log.record.uid': uid,
+  'event.name': eventName,
+});
 
 export function mergeAttributes(groups: AttributeGroups): Record<string, AttributeValue> {
   const merged: Record<string, AttributeValue> = {};

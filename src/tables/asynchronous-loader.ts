@@ -5,10 +5,12 @@ import { cut } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import { extentOf } from '../lists.js';
 import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
+import { exceptionEvents, logIdentity } from '../signals/records.js';
 import { ERROR } from '../signals/severity.js';
 import type { Records } from './table.js';
 import { exceptionText } from './text-policy.js';
 
+const EVENT = 'clickhouse.loader_job';
 const MAX_LINKS = 128;
 
 const micros = (column: string) => number(`ifNull(toUnixTimestamp64Micro(${column}), 0)`);
@@ -67,6 +69,7 @@ export function jobRecords(job: Job, start: Start, config: SourceConfig): Record
       endUs,
       attributes: [attributes],
       error,
+      events: error === undefined ? undefined : exceptionEvents(endUs, job.status, error),
       links: job.dependencies.map((id) => idsOf(start, id)),
     },
     log:
@@ -76,9 +79,9 @@ export function jobRecords(job: Job, start: Start, config: SourceConfig): Record
             ...ids,
             timeUs: endUs,
             severity: ERROR,
-            eventName: 'clickhouse.loader_job',
+            eventName: EVENT,
             body: `${job.name}: ${error}`,
-            attributes: [{ 'log.record.uid': `${ids.traceId}-${job.id}` }, attributes],
+            attributes: [logIdentity(EVENT, `${ids.traceId}-${job.id}`), attributes],
           },
   };
 }

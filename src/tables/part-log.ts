@@ -5,13 +5,16 @@ import { cut, list } from '../clickhouse/sql.js';
 import { enabled, flag } from '../config/fields.js';
 import { keys, section } from '../config/sections.js';
 import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
+import { exceptionEvents, logIdentity } from '../signals/records.js';
 import { ERROR, INFO } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { MAX_EXCEPTION_BYTES } from './query-log.js';
 import { usageAttributes, usageColumns, type Activity } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
+import { fullName, stableName } from './table-name.js';
 import { exceptionText } from './text-policy.js';
 
+const EVENT = 'clickhouse.part';
 const NEW_PART = 1;
 const REMOVE_PART = 4;
 const INSERT_WAS_DEDUPLICATED = 389;
@@ -101,8 +104,9 @@ export const partLog: LogTable<PartRow> = {
     const uid = uidOf(row);
     const query = traceOf(row, context);
     const ids = { traceId: query.traceId ?? traceIdFrom('part', uid), spanId: spanIdFrom('part', uid) };
-    const name = `${event.verb} ${row.database}.${row.table}`;
+    const name = `${event.verb} ${fullName(stableName(row))}`;
     const exception = failed ? exceptionText(row.exception, { query: context.owner?.text }, config) : undefined;
+    const errorType = failed ? row.errorName || String(row.code) : undefined;
     const endUs = timeOf(row);
     const attributes = [
       {
@@ -119,7 +123,7 @@ export const partLog: LogTable<PartRow> = {
         'clickhouse.deduplicated': row.code === INSERT_WAS_DEDUPLICATED || undefined,
         'clickhouse.exception': exception || undefined,
         'clickhouse.exception_code': failed ? row.code : undefined,
-        'error.type': failed ? row.errorName || String(row.code) : undefined,
+        'error.type': errorType,
       },
       usageAttributes(event.activity, row),
     ];
@@ -134,6 +138,8 @@ export const partLog: LogTable<PartRow> = {
         endUs,
         attributes,
         error: exception,
+        events: errorType ? exceptionEvents(endUs, errorType, exception ?? '') : undefined,
+        sampleRate: failed ? undefined : context.owner?.sampleRate,
       },
       log:
         row.event === NEW_PART && !failed
@@ -142,9 +148,9 @@ export const partLog: LogTable<PartRow> = {
               ...ids,
               timeUs: endUs,
               severity: failed ? ERROR : INFO,
-              eventName: 'clickhouse.part',
+              eventName: EVENT,
               body: `${name} ${row.part}${exception ? `: ${exception}` : ''}`,
-              attributes: [{ 'log.record.uid': uid }, ...attributes],
+              attributes: [logIdentity(EVENT, uid), ...attributes],
             },
     };
   },

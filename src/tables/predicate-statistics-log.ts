@@ -3,10 +3,13 @@ import { count, json, number, text, type RowOf } from '../clickhouse/columns.js'
 import { cut } from '../clickhouse/sql.js';
 import { enabled } from '../config/fields.js';
 import { keys, section } from '../config/sections.js';
+import { logIdentity } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { queryText } from './text-policy.js';
+
+const EVENT = 'clickhouse.predicate';
 
 const options = keys({ enabled });
 
@@ -65,11 +68,11 @@ export const predicateStatisticsLog: LogTable<PredicateRow> = {
       log: {
         timeUs: timeOf(row),
         severity: INFO,
-        eventName: 'clickhouse.predicate',
+        eventName: EVENT,
         body: filter ?? `${filtered ? 'filter' : 'indexes'} of ${row.database}.${row.table}`,
         attributes: [
+          logIdentity(EVENT, uidOf(row)),
           {
-            'log.record.uid': uidOf(row),
             'clickhouse.query_id': row.queryId || undefined,
             'clickhouse.database': row.database,
             'clickhouse.table': row.table,

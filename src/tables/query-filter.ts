@@ -25,6 +25,12 @@ export function isSlow(query: QueryIdentity, { query_log: { slow_threshold } }: 
   return slow_threshold > 0 && query.durationMs >= slow_threshold;
 }
 
+/** Undefined for a query that sampling always keeps. */
+export function sampleRateOf(query: QueryIdentity, config: SourceConfig): number | undefined {
+  const { sample_rate } = config.query_log;
+  return sample_rate >= 1 || hasFailed(query) || isSlow(query, config) ? undefined : sample_rate;
+}
+
 export function isDropped(query: QueryIdentity, traceId: string, config: SourceConfig): boolean {
   const { exclude_query_kinds, min_duration, sample_rate } = config.query_log;
   if (isExcludedUser(query.user, config) || query.inExcludedDatabase) return true;

@@ -1,7 +1,7 @@
 import { flag, number, text, type RowOf } from '../clickhouse/columns.js';
 import { cut, literal } from '../clickhouse/sql.js';
 import { logCommentTags, parseTraceparent, sqlCommentTags, type Tags } from '../signals/caller.js';
-import type { SpanContext } from '../signals/records.js';
+import type { Link } from '../signals/records.js';
 import type { HasColumn, Settings } from './table.js';
 
 // Who a query is and which trace it belongs to. Its own span, its shards, its parts and its log lines all go by this.
@@ -43,6 +43,7 @@ export const identityColumns = (has: HasColumn, { config }: Settings) => ({
   code: number('exception_code'),
   user: text("if(initial_user = '', user, initial_user)"),
   kind: text('query_kind'),
+  database: text('current_database'),
   tables: text(cut("arrayStringConcat(tables, ', ')", 4096)),
   inExcludedDatabase: flag(excludedDatabasesSql(config.query_log.exclude_databases)),
   text: text(cut('query', config.max_text_bytes)),
@@ -67,14 +68,15 @@ export const wasParsed = ({ type, code, kind }: QueryIdentity): boolean =>
 
 export interface Placement {
   traceId: string;
-  caller: SpanContext | undefined;
+  /** An unsampled caller never sends its span, so the query keeps its own trace. */
+  caller: Link | undefined;
   tags: Tags[];
 }
 
 /** A traceparent header outranks log_comment, which outranks a comment in the SQL. */
-export function place(query: QueryIdentity, header?: SpanContext): Placement {
+export function place(query: QueryIdentity, header?: Link): Placement {
   const tags = [logCommentTags(query.logComment), sqlCommentTags(query.text, query.tail)];
   const caller =
     header ?? parseTraceparent(tags[0]!.get('traceparent')) ?? parseTraceparent(tags[1]!.get('traceparent'));
-  return { traceId: caller?.traceId ?? query.ownTraceId, caller, tags };
+  return { traceId: caller && !caller.unsampled ? caller.traceId : query.ownTraceId, caller, tags };
 }

@@ -1,23 +1,24 @@
 import { SpanKind } from '@opentelemetry/api';
 import type { z } from 'zod';
-import { count, number, recorded, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
+import { count, recorded, text, type Column, type Count, type RowOf } from '../clickhouse/columns.js';
 import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import { duration } from '../config/duration.js';
-import { enabled, fraction, list, names, textMatching } from '../config/fields.js';
+import { choice, enabled, fraction, list, names, textMatching } from '../config/fields.js';
 import type { SourceConfig } from '../config/schema.js';
 import { keys, section } from '../config/sections.js';
 import type { Tags } from '../signals/caller.js';
 import { spanIdFrom } from '../signals/ids.js';
-import type { Attributes } from '../signals/records.js';
+import { exceptionEvents, logIdentity, type Attributes } from '../signals/records.js';
 import { ERROR, INFO, WARN } from '../signals/severity.js';
-import { hasFailed, isDropped, isSlow } from './query-filter.js';
+import { hasFailed, isDropped, isSlow, sampleRateOf } from './query-filter.js';
 import { identityColumns, isShard, place, wasParsed } from './query-identity.js';
 import { nameOf } from './query-name.js';
 import { profileEvent, usageAttributes, usageColumns } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings, type TableRead } from './table.js';
 import { exceptionText, queryText } from './text-policy.js';
 
+const EVENT = 'clickhouse.query';
 const MAX_TAG_LENGTH = 256;
 const FINISHED = 'toInt8(type) != 1';
 
@@ -28,6 +29,9 @@ const options = keys({
   slow_threshold: duration()
     .prefault('5s')
     .describe('A query this slow is logged as WARN and never sampled away. 0 turns this off.'),
+  logs: choice(['all', 'slow_and_failed', 'none'])
+    .prefault('all')
+    .describe('Which queries are also sent as logs. Their spans are sent either way.'),
   exclude_users: names.describe("Leave out these users' queries."),
   exclude_databases: names.describe('Leave out a query when every table it uses is in one of these.'),
   exclude_query_kinds: names.describe('Leave out these kinds, such as `Insert` or `Show`, in any case.'),
@@ -104,8 +108,6 @@ const columns = (has: HasColumn, settings: Settings) => ({
   // Empty where it is the initial id, which saves parsing it twice.
   queryId: text(`if(query_id = initial_query_id, '', ${cut('query_id', 1024)})`),
   hash: text('toString(normalized_query_hash)'),
-  database: text('current_database'),
-  tableCount: number('length(tables)'),
   client: text(cut('client_name', 1024)),
   userAgent: text(has('http_user_agent') ? cut('http_user_agent', 1024) : "''"),
   address: text("replaceOne(toString(address), '::ffff:', '')"),
@@ -142,7 +144,7 @@ export const queryLog: LogTable<QueryRow> = {
   relation: 'is a query',
   expected: { existsIf: 'it is configured and log_queries = 1' },
   columns,
-  records(row, context, { config }) {
+  records(row, context, { config, host }) {
     const { traceId, caller, tags } = place(row, context.caller);
     if (isDropped(row, traceId, config)) return {};
 
@@ -151,7 +153,8 @@ export const queryLog: LogTable<QueryRow> = {
     const parsed = wasParsed(row);
     const sql = queryText(row.text, parsed, config);
     const exception = row.exception ? exceptionText(row.exception, { query: row.text, parsed }, config) : undefined;
-    const { operation, summary, table } = nameOf(row.kind, row.tables, row.tableCount);
+    const { operation, summary, table, tables } = nameOf(row, parsed);
+    const errorType = failed ? row.errorName || String(row.code || '_OTHER') : undefined;
     const endUs = timeOf(row);
     const spanId = row.copy === 0 ? row.spanId : spanIdFrom(row.spanId, row.copy);
 
@@ -163,7 +166,7 @@ export const queryLog: LogTable<QueryRow> = {
         'clickhouse.user': row.user,
         'clickhouse.client': row.client || undefined,
         'clickhouse.database': row.database || undefined,
-        'clickhouse.tables': row.tables || undefined,
+        'clickhouse.tables': tables,
         'clickhouse.query_kind': row.kind || undefined,
         'clickhouse.query_type': failed ? 'exception' : 'finish',
         'clickhouse.duration_ms': row.durationMs,
@@ -174,7 +177,7 @@ export const queryLog: LogTable<QueryRow> = {
         'clickhouse.result_rows': row.resultRows,
         'clickhouse.exception': exception,
         'clickhouse.exception_code': row.code || undefined,
-        'error.type': failed ? row.errorName || String(row.code || '_OTHER') : undefined,
+        'error.type': errorType,
       },
       usageAttributes('query', row),
       eventAttributes(row, config.query_log.profile_events),
@@ -189,34 +192,42 @@ export const queryLog: LogTable<QueryRow> = {
       'db.query.text': sql,
       'db.query.summary': summary,
       'db.response.status_code': failed ? String(row.code) : undefined,
+      'server.address': host,
       'client.address': row.address === '::' ? undefined : row.address,
       'user_agent.original': row.userAgent || undefined,
     };
     // A shard sees a header and a log_comment, but not a comment in the SQL. Where another agent reads it, it stays
     // in the query's own trace, and a link leads there.
-    const shardsMayStray = caller && !shard && !context.caller && !tags[0]!.has('traceparent');
+    const shardsMayStray = caller && !context.caller && !tags[0]!.has('traceparent');
+    const parent = caller?.unsampled ? undefined : caller;
+    const link = caller?.unsampled ? caller : shardsMayStray && { traceId: row.ownTraceId, spanId };
+    const severity = failed ? ERROR : isSlow(row, config) ? WARN : INFO;
+    const { logs } = config.query_log;
+    const logged = !shard && (logs === 'all' || (logs === 'slow_and_failed' && severity !== INFO));
     return {
       span: {
         traceId,
         spanId,
-        parentSpanId: shard ? row.initialSpanId : caller?.spanId,
-        remoteParent: shard || caller !== undefined,
+        parentSpanId: shard ? row.initialSpanId : parent?.spanId,
+        remoteParent: shard || parent !== undefined,
         name: summary ?? 'clickhouse',
         kind: SpanKind.SERVER,
         startUs: Math.min(endUs, row.startUs || Math.max(0, endUs - row.durationMs * 1000)),
         endUs,
         attributes: [spanOnly, ...shared],
         error: failed ? (exception ?? '') : undefined,
-        links: shardsMayStray ? [{ traceId: row.ownTraceId, spanId }] : undefined,
+        events: errorType ? exceptionEvents(endUs, errorType, exception ?? '') : undefined,
+        links: link && !shard ? [link] : undefined,
+        sampleRate: sampleRateOf(row, config),
       },
-      log: shard
+      log: !logged
         ? undefined
         : {
             timeUs: endUs,
-            severity: failed ? ERROR : isSlow(row, config) ? WARN : INFO,
-            eventName: 'clickhouse.query',
+            severity,
+            eventName: EVENT,
             body: sql ?? summary ?? '',
-            attributes: [{ 'log.record.uid': uidOf(row) }, ...shared],
+            attributes: [logIdentity(EVENT, uidOf(row)), ...shared],
             traceId,
             spanId,
           },

@@ -1,29 +1,57 @@
+import { maskSql } from '../signals/mask-sql.js';
+import {
+  fullName,
+  INNER_TABLE,
+  isRealTable,
+  parseTables,
+  stableName,
+  TEMPORARY_TABLE,
+  type TableName,
+} from './table-name.js';
+import { tablesInText, targetInText } from './tables-in-text.js';
+
 const MAX_SUMMARY_LENGTH = 255;
 const MAX_REMEMBERED = 256;
 
-const operations = new Map<string, string>();
+/** The server gives several statements one kind. These are the first words by which they are told apart. */
+const STATEMENTS_OF_KIND: Record<string, RegExp> = {
+  Drop: /^(?:TRUNCATE|DETACH)\b/i,
+  Create: /^(?:ATTACH|ALTER|REPLACE)\b/i,
+  Rename: /^EXCHANGE\b/i,
+  Show: /^EXISTS\b/i,
+  Grant: /^REVOKE\b/i,
+  Backup: /^RESTORE\b/i,
+  KillQuery: /^KILL\s+(?:MUTATION|TRANSACTION)\b/i,
+};
 
-/** `Select` becomes `SELECT`, and `KillQuery` becomes `KILL QUERY`. */
-export function operationOf(kind: string): string | undefined {
-  if (kind === '' || kind === 'None') return undefined;
-  if (!operations.has(kind)) operations.set(kind, kind.replace(/(?<=[a-z])(?=[A-Z])/g, ' ').toUpperCase());
-  return operations.get(kind);
+/** The kinds for which `operationOf` needs the start of the text. */
+export const SHARED_KINDS = Object.keys(STATEMENTS_OF_KIND);
+
+/** What query_log says about a query, as far as its name depends on it. */
+export interface Named {
+  kind: string;
+  /** As the server spells them, joined by commas. */
+  tables: string;
+  /** The session's. */
+  database: string;
+  /** Unmasked. */
+  text: string;
 }
 
 export interface QueryName {
   operation: string | undefined;
   summary: string | undefined;
-  /** If it used just one. */
+  /** The statement's target, or else its only table. */
   table: string | undefined;
+  /** All of its tables, with any random ids. */
+  tables: string | undefined;
 }
 
-/** By the joined tables and then the kind. Most queries repeat a few of these. */
-const names = new Map<string, Map<string, QueryName>>();
-
-/** Less table functions, and less system.one, which stands for "no table". */
-function userTables(joined: string, count: number): string[] {
-  const tables = count === 0 ? [] : count === 1 ? [joined] : joined.split(', ');
-  return tables.filter((table) => table !== 'system.one' && !table.startsWith('_table_function.'));
+/** `Select` becomes `SELECT`, and `Drop` becomes `TRUNCATE` if that is how the query's text starts. */
+export function operationOf(kind: string, text = ''): string | undefined {
+  if (kind === '' || kind === 'None') return undefined;
+  const words = STATEMENTS_OF_KIND[kind]?.exec(maskSql(text))?.[0].replace(/\s+/, ' ');
+  return (words ?? kind.replace(/(?<=[a-z])(?=[A-Z])/g, ' ')).toUpperCase();
 }
 
 function summaryOf(operation: string | undefined, tables: readonly string[]): string | undefined {
@@ -36,20 +64,53 @@ function summaryOf(operation: string | undefined, tables: readonly string[]): st
   return summary;
 }
 
-function workOutName(kind: string, joined: string, count: number): QueryName {
-  const tables = userTables(joined, count);
-  const operation = operationOf(kind);
-  return { operation, summary: summaryOf(operation, tables), table: tables.length === 1 ? tables[0] : undefined };
+const namesOf = (tables: readonly TableName[]) => [...new Set(tables.map(fullName))];
+
+function nameFrom(operation: string | undefined, used: TableName[], target: TableName | undefined): QueryName {
+  const real = [...(target ? [target] : []), ...used].filter(isRealTable).map(stableName);
+  const lasting = real.filter(({ table }) => table !== INNER_TABLE && table !== TEMPORARY_TABLE);
+  const names = namesOf(lasting.length > 0 ? lasting : real);
+  return {
+    operation,
+    summary: summaryOf(operation, names),
+    table: target || names.length === 1 ? names[0] : undefined,
+    tables: namesOf(used).join(', ') || undefined,
+  };
 }
 
-/** For a query of this kind that used the `count` tables in a joined list. */
-export function nameOf(kind: string, joined: string, count: number): QueryName {
-  // A comma in a table's own name makes a list that reads like another.
-  if (count === 1 && joined.includes(', ')) return workOutName(kind, joined, count);
-  let name = names.get(joined)?.get(kind);
+/** By the joined tables, and then by the kind and the target. Most queries repeat a few of these. */
+const remembered = new Map<string, Map<string, QueryName>>();
+let rememberedCount = 0;
+
+/** The usual start of an INSERT, which spares masking the text to find its target. */
+const PLAIN_INSERT =
+  /^INSERT INTO (?:\w+\.|`[\w-]+`\.)?(?:\w+|`[\w-]+`)(?= *\(|\s+(?:FORMAT|VALUES|SELECT|SETTINGS)\b)/i;
+
+/** All that the name depends on besides the tables, or undefined if that is the whole text. */
+function keyOf({ kind, tables, database, text }: Named): string | undefined {
+  if (tables === '') return undefined;
+  if (kind === 'Select') return kind;
+  if (kind !== 'Insert' && kind !== 'AsyncInsertFlush') return undefined;
+  const start = PLAIN_INSERT.exec(text)?.[0];
+  return start && `${kind} ${database} ${start}`;
+}
+
+function workOutName({ kind, tables, database, text }: Named, parsed: boolean): QueryName {
+  const sql = maskSql(text, parsed);
+  const used = tables === '' ? tablesInText(sql, database) : parseTables(tables);
+  const target = targetInText(sql, database);
+  // A temporary table is logged under another name, and a text may be misread, so the server's list decides.
+  const listed = target && used.some((table) => fullName(table) === fullName(target));
+  return nameFrom(operationOf(kind, text), used, listed ? target : undefined);
+}
+
+export function nameOf(query: Named, parsed: boolean): QueryName {
+  const key = keyOf(query);
+  if (key === undefined) return workOutName(query, parsed);
+  let name = remembered.get(query.tables)?.get(key);
   if (name) return name;
-  name = workOutName(kind, joined, count);
-  if (names.size >= MAX_REMEMBERED) names.clear();
-  names.set(joined, (names.get(joined) ?? new Map<string, QueryName>()).set(kind, name));
+  name = workOutName(query, parsed);
+  if (++rememberedCount % MAX_REMEMBERED === 0) remembered.clear();
+  remembered.set(query.tables, (remembered.get(query.tables) ?? new Map<string, QueryName>()).set(key, name));
   return name;
 }

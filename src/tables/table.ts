@@ -1,7 +1,7 @@
 import type { z } from 'zod';
 import type { Columns } from '../clickhouse/columns.js';
 import type { SourceConfig } from '../config/schema.js';
-import type { Log, Signal, Span, SpanContext } from '../signals/records.js';
+import type { Link, Log, Signal, Span, SpanContext } from '../signals/records.js';
 import type { Stamped } from '../tail/types.js';
 
 /** What decides which rows are wanted and what becomes of them. */
@@ -13,6 +13,11 @@ export interface Settings {
   destinationDatabases: readonly string[];
 }
 
+export interface RecordSettings extends Settings {
+  /** The host name of the node that logged the row. */
+  host: string;
+}
+
 /** The query that a row is about. */
 export interface Owner extends SpanContext {
   /** Unmasked. */
@@ -22,13 +27,14 @@ export interface Owner extends SpanContext {
   own: boolean;
   /** Its span is left out by a filter or by sampling. */
   dropped: boolean;
+  sampleRate: number | undefined;
 }
 
 /** What other tables say about a row. */
 export interface Context {
   owner?: Owner | undefined;
   /** The application's span, from a traceparent header or from the comment on a shard's initial query. */
-  caller?: SpanContext | undefined;
+  caller?: Link | undefined;
 }
 
 export interface Records {
@@ -72,7 +78,7 @@ export interface LogTable<Row> extends TableRead<Row> {
   /** How many log rows the server says, in this row, that it threw away. */
   droppedByServer?(row: Row): number;
   /** Nothing, for a row that is left out on purpose. */
-  records(row: Row & Stamped, context: Context, settings: Settings): Records;
+  records(row: Row & Stamped, context: Context, settings: RecordSettings): Records;
 }
 
 export const MICROS = 'toUnixTimestamp64Micro(event_time_microseconds) % 1000000';

@@ -4,10 +4,13 @@ import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import { choice, enabled, names } from '../config/fields.js';
 import { keys, section } from '../config/sections.js';
+import { logIdentity } from '../signals/records.js';
 import { textLogSeverity } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { logLineText } from './text-policy.js';
+
+const EVENT = 'clickhouse.server_log';
 
 const TEXT_LOG_LEVELS = [
   'fatal',
@@ -87,15 +90,15 @@ export const textLog: LogTable<TextRow> = {
       log: {
         timeUs: timeOf(row),
         severity: textLogSeverity(row.level),
-        eventName: 'clickhouse.server_log',
+        eventName: EVENT,
         body: logLineText(
           row.message,
           { query, parsed, template: row.template, fromQuery: row.queryId !== '' },
           config,
         ),
         attributes: [
+          logIdentity(EVENT, uidOf(row)),
           {
-            'log.record.uid': uidOf(row),
             'clickhouse.logger': row.logger,
             'clickhouse.thread_id': row.threadId,
             'clickhouse.query_id': row.queryId || undefined,

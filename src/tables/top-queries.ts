@@ -2,16 +2,17 @@ import { count, number, text, type RowOf } from '../clickhouse/columns.js';
 import type { Select } from '../clickhouse/select.js';
 import { between, cut, list, literal } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
-import type { Log } from '../signals/records.js';
+import { logIdentity, type Log } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import type { Range } from '../tail/types.js';
 import { INTERNAL_USER } from './query-filter.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
-import { nameOf, operationOf } from './query-name.js';
+import { nameOf } from './query-name.js';
 import { cpuSql, profileEvent } from './resource-usage.js';
 import type { HasColumn, Settings } from './table.js';
 import { queryText } from './text-policy.js';
 
+const EVENT = 'db.server.top_query';
 const MAX_SHAPE_BYTES = 4096;
 
 function columns(has: HasColumn, { config }: Settings, period: string) {
@@ -33,6 +34,7 @@ function columns(has: HasColumn, { config }: Settings, period: string) {
     peakMemory: count('max(memory_usage)'),
     kind: text('max(toString(query_kind))'),
     tables: text(cut("max(arrayStringConcat(tables, ', '))", 4096)),
+    database: text('min(current_database)'),
     text: text(example),
   };
 }
@@ -61,25 +63,26 @@ export function topShapes(
 
 /** Its text as `query_text` allows, else its summary. */
 export function shapeText(shape: Shape, config: SourceConfig): string {
-  return queryText(shape.text, shape.unparsed === 0, config) || (summaryOfShape(shape) ?? '');
+  return queryText(shape.text, shape.unparsed === 0, config) || (nameOfShape(shape).summary ?? '');
 }
 
-const summaryOfShape = ({ kind, tables }: Shape) => nameOf(kind, tables, tables ? Infinity : 0).summary;
+const nameOfShape = (shape: Shape) => nameOf(shape, shape.unparsed === 0);
 
 export function topQueryLog(shape: Shape, rank: number, node: string, config: SourceConfig): Log {
+  const { operation, summary, tables } = nameOfShape(shape);
   return {
     timeUs: (shape.start + 60) * 1e6,
     severity: INFO,
-    eventName: 'db.server.top_query',
+    eventName: EVENT,
     body: shapeText(shape, config),
     attributes: [
+      logIdentity(EVENT, `${shape.start}-${shape.hash}-${node}`),
       {
-        'log.record.uid': `${shape.start}-${shape.hash}-${node}`,
         'db.system.name': 'clickhouse',
-        'db.operation.name': operationOf(shape.kind),
-        'db.query.summary': summaryOfShape(shape),
+        'db.operation.name': operation,
+        'db.query.summary': summary,
         'clickhouse.query_hash': shape.hash,
-        'clickhouse.tables': shape.tables || undefined,
+        'clickhouse.tables': tables,
         'clickhouse.rank': rank,
         'clickhouse.calls': shape.calls,
         'clickhouse.errors': shape.errors,

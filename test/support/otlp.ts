@@ -9,10 +9,12 @@ const { root } = protobuf.parse(`syntax = "proto3";
   message Resource { repeated KeyValue attributes = 1; }
   message Scope { string name = 1; string version = 2; }
   message Link { bytes traceId = 1; bytes spanId = 2; fixed32 flags = 6; }
+  message Event { fixed64 timeUnixNano = 1; string name = 2; repeated KeyValue attributes = 3; }
   message Status { string message = 2; int32 code = 3; }
   message Span {
     bytes traceId = 1; bytes spanId = 2; bytes parentSpanId = 4; string name = 5; int32 kind = 6; fixed64 startTimeUnixNano = 7;
-    fixed64 endTimeUnixNano = 8; repeated KeyValue attributes = 9; repeated Link links = 13; Status status = 15; fixed32 flags = 16;
+    fixed64 endTimeUnixNano = 8; repeated KeyValue attributes = 9; repeated Event events = 11; repeated Link links = 13;
+    Status status = 15; fixed32 flags = 16;
   }
   message Log {
     fixed64 timeUnixNano = 1; int32 severityNumber = 2; string severityText = 3; AnyValue body = 5; repeated KeyValue attributes = 6;
@@ -72,6 +74,11 @@ const flatSpan = (span: any, resource: any) => ({
   endUs: micros(span.endTimeUnixNano),
   status: (span.status?.code ?? 0) as number,
   statusMessage: (span.status?.message ?? '') as string,
+  events: (span.events ?? []).map((event) => ({
+    name: event.name as string,
+    timeUs: micros(event.timeUnixNano),
+    attributes: attributesOf(event),
+  })),
   links: (span.links ?? []).map((link) => ({ traceId: hex(link.traceId), spanId: hex(link.spanId) })),
   attributes: attributesOf(span),
   resource: attributesOf(resource),

@@ -1,5 +1,5 @@
 import { SpanKind } from '@opentelemetry/api';
-import type { Batch, Log, Span } from '../../src/signals/records.js';
+import { exceptionEvents, type Batch, type Log, type Span } from '../../src/signals/records.js';
 
 type BatchOf<Signal> = Extract<Batch, { signal: Signal }>;
 
@@ -29,6 +29,7 @@ function span(n: number): Span {
     ...(n % 2 === 1 && {
       parentSpanId: n.toString(16).padStart(16, '0'),
       error: AWKWARD_TEXT,
+      events: exceptionEvents(timeOf(n) + 1500, 'TOO_MANY_PARTS', AWKWARD_TEXT),
       links: [{ traceId: 'b'.repeat(32), spanId: 'c'.repeat(16) }],
     }),
   };

@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { compress } from '../../src/destinations/otlp/gzip.js';
 import { serialize } from '../../src/destinations/otlp/official.js';
 import { writeProtobuf } from '../../src/destinations/otlp/protobuf-writer.js';
+import { mergeAttributes } from '../../src/signals/records.js';
 import { decodeProtobuf, flatten } from '../support/otlp.js';
 
 const hex = (bytes: number) =>
@@ -57,7 +58,12 @@ const span = fc.record({
   endUs: time,
   attributes,
   error: optional(text),
-  links: optional(fc.array(fc.record(ids), { maxLength: 12 })),
+  events: optional(
+    fc.array(fc.record({ name: text, timeUs: time, attributes: group('e.').map((all) => mergeAttributes([all])) }), {
+      maxLength: 2,
+    }),
+  ),
+  links: optional(fc.array(fc.record({ ...ids, unsampled: optional(fc.boolean()) }), { maxLength: 12 })),
 });
 
 const log = fc.record({

@@ -1,14 +1,42 @@
 import { expect, test } from 'vitest';
 import { nameOf } from '../../src/tables/query-name.js';
+import { fullName, parseTable, stableName } from '../../src/tables/table-name.js';
 
-test('a name that is remembered is not given to another query', () => {
-  const cases = [
-    [['Select', 'a.b, c.d', 2], { operation: 'SELECT', summary: 'SELECT a.b c.d', table: undefined }],
-    [['Select', 'a.b, c.d', 1], { operation: 'SELECT', summary: 'SELECT a.b, c.d', table: 'a.b, c.d' }],
-    [['Insert', 'a.b, c.d', 2], { operation: 'INSERT', summary: 'INSERT a.b c.d', table: undefined }],
-    [['Select', 'a.b, system.one', 2], { operation: 'SELECT', summary: 'SELECT a.b', table: 'a.b' }],
-    [['KillQuery', '', 0], { operation: 'KILL QUERY', summary: 'KILL QUERY', table: undefined }],
-    [['', '', 0], { operation: undefined, summary: undefined, table: undefined }],
-  ] as const;
-  for (const [[kind, tables, count], name] of [...cases, ...cases]) expect(nameOf(kind, tables, count)).toEqual(name);
+const UUID = 'ab3d9c09-717a-4ff9-b2e4-95f1de171c7c';
+const INNER = `shop.\`.inner_id.${UUID}\``;
+
+test.each([
+  ['shop.orders', 'shop.orders'],
+  ['`pay-eu`.`a.b, \\`c`', 'pay-eu.a.b, `c'],
+  [INNER, 'shop.(inner)'],
+  [`shop.\`.tmp.inner_id.${UUID}\``, 'shop.(inner)'],
+  ['shop.`.inner.daily`', 'shop..inner.daily'],
+  ['shop._tmp_replace_819e96ab2766d761_0aa6', 'shop.(temporary)'],
+  [`_temporary_and_external_tables._tmp_${UUID}`, '_temporary_and_external_tables.(temporary)'],
+  [`shop.staging_${UUID.replaceAll('-', '_')}`, 'shop.staging_(id)'],
+])('the table %s', (logged, name) => expect(fullName(stableName(parseTable(logged)))).toBe(name));
+
+const CASES: [kind: string, tables: string, text: string, summary: string | undefined, table?: string][] = [
+  ['Select', 'a.b, c.d', 'SELECT 1', 'SELECT a.b c.d'],
+  ['Select', 'a.`b, c.d`', 'SELECT 1', 'SELECT a.b, c.d', 'a.b, c.d'],
+  ['Select', 'a.b, system.one', 'SELECT 1', 'SELECT a.b', 'a.b'],
+  ['Insert', 'a.b, c.d', 'INSERT INTO c.d SELECT * FROM a.b', 'INSERT c.d a.b', 'c.d'],
+  ['Insert', 'a.b, c.d', 'INSERT INTO a.b SELECT * FROM c.d', 'INSERT a.b c.d', 'a.b'],
+  ['Insert', `${INNER}, shop.a, shop.z`, '/* c */ insert into table "z"(n) values', 'INSERT shop.z shop.a', 'shop.z'],
+  ['Insert', '_table_function.s3, shop.a', "INSERT INTO FUNCTION s3('x') SELECT * FROM a", 'INSERT shop.a', 'shop.a'],
+  ['Drop', 'shop.a', '-- why\ntruncate a', 'TRUNCATE shop.a', 'shop.a'],
+  ['Drop', 'shop.a', 'DETACH TABLE a', 'DETACH shop.a', 'shop.a'],
+  ['Drop', 'shop.a', 'DROP TABLE IF EXISTS a', 'DROP shop.a', 'shop.a'],
+  ['KillQuery', '', 'KILL QUERY WHERE 1', 'KILL QUERY'],
+  ['Grant', '', 'REVOKE SELECT ON a FROM ann', 'REVOKE'],
+  ['Select', '', "SELECT 'FROM x', extract(DAY FROM d) FROM a ARRAY JOIN list", 'SELECT shop.a', 'shop.a'],
+  ['Select', '', 'WITH w AS (SELECT 1 FROM `b-c`.d) SELECT 1 FROM w, e AS f JOIN numbers(3)', 'SELECT b-c.d shop.e'],
+  ['Describe', '', "DESCRIBE file('x')", 'DESCRIBE'],
+  ['System', '', 'SYSTEM STOP MERGES a.b', 'SYSTEM a.b', 'a.b'],
+  ['', '', '', undefined],
+];
+
+test('a query is named by its statement and its tables, and a remembered name is not given to another', () => {
+  for (const [kind, tables, text, summary, table] of [...CASES, ...CASES])
+    expect(nameOf({ kind, tables, text, database: 'shop' }, true), text).toMatchObject({ summary, table });
 });

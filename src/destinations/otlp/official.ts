@@ -42,8 +42,11 @@ function sdkSpan(span: Span, resource: object): object {
     endTime: hrTime(span.endUs),
     attributes: mergeAttributes(span.attributes),
     status: error === undefined ? { code: SpanStatusCode.UNSET } : { code: SpanStatusCode.ERROR, message: error },
-    events: [],
-    links: span.links?.map((link) => ({ context: { ...link, traceFlags } })) ?? [],
+    events: span.events?.map(({ name, timeUs, attributes }) => ({ name, time: hrTime(timeUs), attributes })) ?? [],
+    links:
+      span.links?.map(({ unsampled, ...ids }) => ({
+        context: { ...ids, traceFlags: unsampled ? TraceFlags.NONE : traceFlags },
+      })) ?? [],
     droppedAttributesCount: 0,
     droppedEventsCount: 0,
     droppedLinksCount: 0,

@@ -1,4 +1,4 @@
-import type { Attributes, AttributeValue, Batch, Log, Span, SpanContext } from '../../signals/records.js';
+import type { Attributes, AttributeValue, Batch, Link, Log, Span, SpanEvent } from '../../signals/records.js';
 import { SCOPE_NAME } from '../../signals/records.js';
 import { VERSION } from '../../version.js';
 
@@ -272,12 +272,21 @@ function endSpans(start: number, lengthBytes: number, firstBound: number): void 
   if (at !== before) for (let i = firstBound; i < bounds.length; i++) bounds[i]! += at - before;
 }
 
-function writeLink(link: SpanContext): void {
+function writeEvent(event: SpanEvent): void {
+  reserve(0);
+  const start = begin(11, 2);
+  time(1, event.timeUs);
+  string(2, event.name);
+  attributes(3, event.attributes);
+  end(start, 2);
+}
+
+function writeLink(link: Link): void {
   reserve(0);
   const start = begin(13);
   id(1, link.traceId);
   id(2, link.spanId);
-  flags(6, SAMPLED | REMOTENESS_KNOWN);
+  flags(6, (link.unsampled ? 0 : SAMPLED) | REMOTENESS_KNOWN);
   end(start);
 }
 
@@ -295,6 +304,7 @@ function writeSpan(span: Span): void {
     attributes(9, group);
   }
   bounds.push(at);
+  span.events?.forEach(writeEvent);
   span.links?.forEach(writeLink);
   const status = begin(15);
   if (span.error) string(2, span.error);

@@ -1,0 +1,54 @@
+// query_log puts some names in backticks, by rules that differ between versions, and part_log never does.
+// Spans and metric labels take their spelling from here, so that one table has one name.
+
+export interface TableName {
+  database: string;
+  table: string;
+}
+
+/** Stands for a table that holds a materialized view's rows, which the server names by the view's UUID. */
+export const INNER_TABLE = '(inner)';
+/** Stands for a temporary table, and for one that the server makes for the length of a statement. */
+export const TEMPORARY_TABLE = '(temporary)';
+
+export const TEMPORARY_DATABASE = '_temporary_and_external_tables';
+export const TABLE_FUNCTION_DATABASE = '_table_function';
+
+/** A pattern for one name, bare or in quotes. */
+export const NAME = String.raw`(?:\x60(?:[^\x60\\]|\\[^]|\x60\x60)*\x60|"(?:[^"\\]|\\[^]|"")*"|[\p{L}\p{N}_$]+)`;
+const QUALIFIED = new RegExp(String.raw`^(${NAME})\.([^]+)$`, 'u');
+const LIST_ITEM = /(?:`(?:[^`\\]|\\[^])*`|[^`,])+/g;
+const UUID = /[0-9a-f]{8}([-_])(?:[0-9a-f]{4}\1){3}[0-9a-f]{12}/gi;
+const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', b: '\b', f: '\f', 0: '\0' };
+
+export function unquoted(name: string): string {
+  const quote = name[0];
+  if ((quote !== '`' && quote !== '"') || !name.endsWith(quote)) return name;
+  const escape = new RegExp(String.raw`\\([^])|${quote}${quote}`, 'g');
+  return name.slice(1, -1).replace(escape, (_, letter?: string) => (letter ? (ESCAPES[letter] ?? letter) : quote));
+}
+
+/** Reads one entry of query_log's `tables`. */
+export function parseTable(logged: string): TableName {
+  const [, database = '', table = logged] = QUALIFIED.exec(logged) ?? [];
+  return { database: unquoted(database), table: unquoted(table) };
+}
+
+/** Reads query_log's `tables` joined by commas. */
+export function parseTables(joined: string): TableName[] {
+  return (joined.match(LIST_ITEM) ?? []).map((entry) => parseTable(entry.trim()));
+}
+
+/** False for a table function, and for system.one, which stands for "no table". */
+export const isRealTable = ({ database, table }: TableName): boolean =>
+  database !== TABLE_FUNCTION_DATABASE && !(database === 'system' && table === 'one');
+
+/** The name without any random id, for a span's name or a metric's label. */
+export function stableName({ database, table }: TableName): TableName {
+  if (database === TEMPORARY_DATABASE || /^(?:[._]tmp_replace_|\.tmp[\d_])/.test(table))
+    return { database, table: TEMPORARY_TABLE };
+  const stable = table.replace(UUID, '(id)');
+  return { database, table: stable !== table && /^(?:\.tmp)?\.inner/.test(table) ? INNER_TABLE : stable };
+}
+
+export const fullName = ({ database, table }: TableName): string => (database ? `${database}.${table}` : table);

@@ -1,0 +1,58 @@
+import { NAME, unquoted, type TableName } from './table-name.js';
+
+// The server lists a query's tables only once it has analysed the query, and never says which one is written to.
+// These functions read both from text whose literals and comments are gone.
+
+const TABLE = String.raw`(${NAME})(?:\s*\.\s*(${NAME}))?(?![\p{L}\p{N}_$.])`;
+const KIND = String.raw`(?:(?:OR\s+REPLACE|TEMPORARY|MATERIALIZED)\s+)*(?:TABLE|VIEW|DICTIONARY)\s+`;
+const IF_EXISTS = String.raw`(?:IF\s+(?:NOT\s+)?(?:EXISTS|EMPTY)\s+)*`;
+const NOT_A_TABLE = String.raw`(?!(?:TABLE\s+)?FUNCTION\s|(?:DATABASE|ALL|TABLES|SELECT|WITH|IF)\s)`;
+const BEFORE_TARGET = [
+  String.raw`(?:WITH\s[^]*?\s)?INSERT\s+INTO\s+(?:TABLE\s+)?`,
+  String.raw`DELETE\s+FROM\s+|UPDATE\s+`,
+  String.raw`(?:CREATE|REPLACE|ATTACH|DETACH|DROP|UNDROP|ALTER|RENAME|OPTIMIZE|CHECK|BACKUP|RESTORE)\s+${KIND}`,
+  String.raw`(?:TRUNCATE|EXISTS|DESC(?:RIBE)?|SHOW\s+CREATE(?=\s+${KIND}))\s+(?:${KIND})?`,
+  // The words of a SYSTEM statement vary, so only a name with its database is taken for a table.
+  String.raw`SYSTEM\s[\w\s]*?\s(?=${NAME}\.)`,
+].join('|');
+const TARGET = new RegExp(String.raw`^\s*(?:${BEFORE_TARGET})${IF_EXISTS}${NOT_A_TABLE}${TABLE}`, 'iu');
+
+const ALIAS = String.raw`(?:\s+(?:AS\s+)?${NAME})?(?:\s+FINAL)?`;
+const SOURCE = new RegExp(String.raw`\s*${TABLE}(?!\s*\()(${ALIAS}\s*,)?`, 'iuy');
+const CLAUSE = new RegExp(String.raw`[()]|${NAME}`, 'gu');
+const COMMON_TABLE = new RegExp(String.raw`(${NAME})\s+AS\s*\(`, 'giu');
+
+const tableOf = ([, first, second]: RegExpExecArray, database: string): TableName =>
+  second ? { database: unquoted(first!), table: unquoted(second) } : { database, table: unquoted(first!) };
+
+/** The table that a statement writes to or acts on. `database` is the session's. */
+export function targetInText(sql: string, database: string): TableName | undefined {
+  const match = TARGET.exec(sql);
+  if (!match || (/^\s*DESC/i.test(sql) && /^\s*\(/.test(sql.slice(match[0].length)))) return undefined;
+  return tableOf(match, database);
+}
+
+/** The target, if there is one, and then the tables that are read. */
+export function tablesInText(sql: string, database: string): TableName[] {
+  // SELECT is also the name of a privilege.
+  if (/^\s*(?:GRANT|REVOKE)\b/i.test(sql)) return [];
+  const target = targetInText(sql, database);
+  const tables = target ? [target] : [];
+  const common = new Set([...sql.matchAll(COMMON_TABLE)].map(([, name]) => name));
+  // FROM is also a word of EXTRACT and TRIM, so it counts only after a SELECT in the same brackets.
+  const inSelect = [false];
+  let previous = '';
+  for (const { 0: token, index } of sql.matchAll(CLAUSE)) {
+    const word = token.toUpperCase();
+    if (word === '(') inSelect.push(false);
+    else if (word === ')' && inSelect.length > 1) inSelect.pop();
+    else if (word === 'SELECT') inSelect[inSelect.length - 1] = true;
+    else if (inSelect.at(-1) && /^(?:(?!DISTINCT |FILL ).* FROM|(?!ARRAY ).* JOIN)$/.test(`${previous} ${word}`)) {
+      SOURCE.lastIndex = index + token.length;
+      for (let match = SOURCE.exec(sql); match; match = match[3] ? SOURCE.exec(sql) : null)
+        if (match[2] || !common.has(match[1])) tables.push(tableOf(match, database));
+    }
+    previous = word;
+  }
+  return tables;
+}
