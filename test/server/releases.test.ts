@@ -13,6 +13,21 @@ import { emptyLogs, newAgent, newReceiver, sharedServers } from '../support/scen
 
 const servers = sharedServers(SERVER);
 
+const EVENTS = {
+  query_log: 'clickhouse.query',
+  text_log: 'clickhouse.server_log',
+  part_log: 'clickhouse.part',
+  predicate_statistics_log: 'clickhouse.predicate',
+};
+
+const sum = (numbers: number[]) => numbers.reduce((total, each) => total + each, 0);
+
+/** A log's uid holds its row's hash in two halves. */
+function hashIn(identity: string): number {
+  const [high, low] = identity.split('-').slice(-3).map(Number);
+  return high * 2 ** 26 + low;
+}
+
 test('every exit code, JSON field, route, attribute, event and metric of each release is still given', async () => {
   const today = await outputNames(servers[0]);
   for (const version of RELEASES) {
@@ -65,15 +80,19 @@ describe.each(RELEASES)('the state that release %s wrote', (version) => {
 
     const state = State.visit(agent.stateDir)!;
     expect(notes.filter((key) => state.note(key) === undefined)).toEqual([]);
+    // `verify` would ask the server about every hour since the recording, so the ledger is read directly.
+    for (const [table, event] of Object.entries(EVENTS)) {
+      const { ledger } = state.streams().find(({ key }) => key.table === table && key.destination === 'backend')!;
+      const minutes = [...ledger.tallies({ from: start, to: start + 3599 }).values()];
+      const total = (field: 'rows' | 'checksum' | 'refused') => sum(minutes.map((minute) => minute[field]));
+      const hashes = recorded(new RegExp(`^(?!in-flight)\\S+ ${event} `)).map(hashIn);
+      expect([total('rows'), total('checksum') % 2 ** 32, total('refused')], table).toEqual([
+        hashes.length,
+        sum(hashes.map((hash) => hash % 2 ** 32)) % 2 ** 32,
+        table === 'query_log' ? 1 : 0,
+      ]);
+    }
     state.close();
-
-    // Half of these rows are in closed minutes, which match only if each row still has the same hash.
-    expect(byTable(await agent.json('verify', '--since', iso(0)))).toMatchObject({
-      query_log: { expected: 9, delivered: 6, refused: 1, missing: 2 },
-      text_log: { expected: 5, delivered: 5 },
-      part_log: { expected: 4, delivered: 4 },
-      predicate_statistics_log: { expected: 4, delivered: 4 },
-    });
 
     expect(await agent.exec('replay', '--refused')).toMatchObject({ code: 0 });
     expect(identitiesOf(backend)).toEqual(recorded(/^refused0 /));
@@ -105,7 +124,7 @@ describe.each(RELEASES)('the state that release %s wrote', (version) => {
 
     // The state had counted nine queries, of which the backend had acknowledged seven.
     const queriesIn = (points: ReceivedPoint[]) =>
-      points.filter(({ name }) => name === 'clickhouse.query.duration').reduce((sum, { value }) => sum + value, 0);
+      sum(points.filter(({ name }) => name === 'clickhouse.query.duration').map(({ value }) => value));
     expect(queriesIn(totals.points)).toBe(9 + 2);
     expect(queriesIn(backend.points)).toBe(9 - 7 + 2);
   });
