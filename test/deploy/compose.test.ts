@@ -33,7 +33,9 @@ test('gives Grafana the variables, plugins and directory that its provisioning n
   const sources = read('datasources').flatMap(({ datasources }) => datasources);
   const variables = JSON.stringify(sources).match(/(?<=\$\{?)[A-Z_]+/g)!;
   expect(Object.keys(grafana.environment)).toEqual(expect.arrayContaining(variables));
-  expect(grafana.environment.GF_PLUGINS_PREINSTALL_SYNC.split(',')).toEqual(sources.map(({ type }) => type));
+  expect(grafana.environment.GF_PLUGINS_PREINSTALL_SYNC.replace(/@[\d.]+/g, '').split(',')).toEqual(
+    sources.map(({ type }) => type),
+  );
   expect(grafana.volumes).toContain(`../grafana/dashboards:${read('dashboards')[0].providers[0].options.path}:ro`);
 });
 
