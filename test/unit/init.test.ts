@@ -104,10 +104,67 @@ instances:
     expect(text).toContain('# - instances[0].proxy has no counterpart');
   });
 
+  test('converts the check for a self-hosted server', () => {
+    const ca = scratchFile('', 'ca.pem');
+    const text = convert(`
+init_config: {service: shop, global_custom_queries: [{query: SELECT 1}]}
+instances:
+  - server: ch-1.internal
+    port: 9440
+    username: datadog
+    password: 'p#ss \${x}'
+    tls_verify: true
+    tls_ca_cert: ${ca}
+    read_timeout: 20
+    min_collection_interval: 60
+    single_endpoint_mode: true
+    dbm: true
+    tags: [env:prod, shard:1]
+  - {host: ch-2, user: dd, password: "ENC[ch]", service: stock, tags: [env:prod]}
+  - {server: ch-2, port: 9000, db: other}
+logs: [{type: file, path: /var/log/clickhouse-server/clickhouse-server.log}]
+`);
+    const { config, warnings } = load(text, { ...env, CLICKHOUSE_CH_2_PASSWORD: 'second' });
+    expect(config.sources).toMatchObject([
+      {
+        name: 'ch-1.internal',
+        url: 'https://ch-1.internal:8443',
+        username: 'datadog',
+        password: 'p#ss ${x}',
+        tls: { ca_file: ca },
+        cluster: 'default',
+        service_name: 'shop',
+        timeout: 20_000,
+        metrics: { interval: 60_000 },
+        attributes: { shard: '1' },
+      },
+      { name: 'ch-2', url: 'http://ch-2:8123', username: 'dd', password: 'second', service_name: 'stock' },
+    ]);
+    expect(config.destinations).toMatchObject([{ type: 'datadog', tags: ['env:prod'] }]);
+    expect(warnings).toEqual([]);
+    expect(text.match(/\S+(?= has no counterpart)/g)).toEqual([
+      'logs',
+      'init_config.global_custom_queries',
+      'instances[0].dbm',
+      'instances[2].db',
+    ]);
+  });
+
+  test.each([
+    ['{server: ch, port: 18123}', 'http://ch:18123'],
+    ['{server: ch, port: 8443, tls_verify: yes}', 'https://ch:8443'],
+    ['{server: "::1"}', 'http://[::1]:8123'],
+    ['{server: "%%host%%", port: "9000"}', 'http://pod:8123'],
+  ])('%s is at %s', (instance, url) => {
+    expect(load(convert(`instances: [${instance}]`), { ...env, CLICKHOUSE_HOST: 'pod' }).source.url).toBe(url);
+  });
+
   test.each([
     ['sources: []', 'conf.yaml:1: instances: must list at least one service'],
     ['', 'conf.yaml:1: `instances` must list'],
-    ['instances:\n  - server: localhost', 'conf.yaml:2: instances[0].service_id: is required'],
+    ['instances:\n  - key_id: k', 'conf.yaml:2: instances[0].service_id: is required'],
+    ['instances:\n  - server: a\n  - port: 9000', 'conf.yaml:3: instances[1].server: is required'],
+    ['instances:\n  - server: a\n    port: http', 'conf.yaml:3: instances[0].port: must be a whole number'],
     [
       `instances: [{service_id: a, ${required}, log_batch_size: 0}]`,
       'log_batch_size: must be a whole number, 1 to 10000',
