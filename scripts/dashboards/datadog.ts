@@ -1,5 +1,6 @@
 const NODES = '$env,$service,$host';
-const LOGS = 'source:clickhouse $env $service $host';
+/** By an attribute, because the direct intake is not known to set `source`. */
+const LOGS = '@clickhouse.source:* $env $service $host';
 const GRID_WIDTH = 12;
 
 function graph(title: string, display: 'area' | 'bars' | 'line', query: string): object {

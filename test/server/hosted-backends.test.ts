@@ -64,33 +64,35 @@ describe('Datadog', () => {
   });
 
   test('all three signals arrive, and read as Datadog reads them', async () => {
-    await runQueries();
     const long = ['CachedReadBufferReadFromCacheBytes', ...['A', 'B'].map((end) => 'Long'.repeat(12) + end)];
+    const [chtail, datadog] = await agentFor(
+      DatadogIntake.start(),
+      { query_log: { profile_events: long } },
+      { tags: ['env:production', 'team:data'] },
+    );
+    // The first run sets the baseline of the deltas.
+    await chtail.once();
+    await runQueries();
     await plantQueries(server, 'slow', {
       at: secondsAgo(5),
       set: { query_duration_ms: 6000, ProfileEvents: profileEvents(long) },
     });
     await plantParts(server, 'merge', { at: secondsAgo(5) });
     await plantLines(server, 'line', { at: secondsAgo(5), rows: 4, set: { level: 'toInt8(number + 1)' } });
-    const [chtail, datadog] = await agentFor(
-      DatadogIntake.start(),
-      { query_log: { profile_events: long } },
-      { tags: ['env:production', 'team:data'] },
-    );
     await chtail.once();
     expect(new Set(datadog.statuses)).toEqual(new Set([202]));
 
     const logOf = (id: string) => datadog.logs.find(({ attributes }) => attributes['clickhouse.query_id'] === id)!;
     const tags = ['env:production', 'service:clickhouse', expect.stringMatching(/^version:\d/)];
     expect(logOf('insert')).toMatchObject({
-      source: 'clickhouse',
+      attributes: { 'datadog.log.source': 'clickhouse' },
       service: 'clickhouse',
       host: await server.quietly('SELECT hostName()'),
       status: 'info',
       message: 'INSERT INTO orders SELECT number FROM numbers(?)',
       tags: [...tags, 'team:data'],
     });
-    expect(logOf('slow0').status).toBe('warn');
+    expect([logOf('slow0').status, logOf('failing').status]).toEqual(['warn', 'error']);
     const lines = datadog.logs.filter(({ attributes }) => attributes['logger.name'] === 'Planted');
     expect(lines.map(({ status }) => status).sort()).toEqual(['critical', 'emergency', 'error', 'warn']);
     const events = Object.keys(logOf('slow0').attributes).filter((key) => key.startsWith('profile_event.'));
@@ -118,6 +120,28 @@ describe('Datadog', () => {
     );
   });
 
+  test('sampled spans are weighted, so that a 1% error rate reads as about 1%', async () => {
+    const at = secondsAgo(5);
+    await plantQueries(server, 'fine', { at, rows: 4950 });
+    await plantQueries(server, 'failed', {
+      at,
+      rows: 50,
+      set: { type: "'ExceptionWhileProcessing'", exception_code: 395 },
+    });
+    const [chtail, datadog] = await agentFor(
+      DatadogIntake.start(),
+      { query_log: { sample_rate: 0.01 } },
+      { signals: ['traces'] },
+    );
+    await chtail.once();
+    const hits = (prefix: string) =>
+      datadog.spans
+        .filter(({ attributes }) => attributes['clickhouse.query_id']?.startsWith(prefix))
+        .reduce((sum, { weight }) => sum + weight, 0);
+    expect(hits('failed')).toBe(50);
+    expect(hits('failed') / hits('')).toBeCloseTo(0.01, 2);
+  });
+
   test("a source's own environment replaces the env tag", () => {
     const resource = { 'deployment.environment.name': 'staging' };
     const batch = forDatadog({ signal: 'metrics', resource, records: [], temporality: 'delta' }, ['env:production']);
@@ -126,8 +150,10 @@ describe('Datadog', () => {
 
   test('requests keep to the size limits, and one that still draws 413 is split', async () => {
     const set = { query: "concat('SELECT ', repeat('column, ', 2000))" };
-    const large = await plantQueries(server, 'large', { at: secondsAgo(20), rows: 400, set });
     const [chtail, datadog] = await agentFor(DatadogIntake.start(), {}, { max_request_bytes: 50_000_000 });
+    // The first run sets the baseline of the deltas.
+    await chtail.once();
+    const large = await plantQueries(server, 'large', { at: secondsAgo(20), rows: 400, set });
     await chtail.once();
     expect(datadog.statuses).not.toContain(413);
     expect(datadog.receiver.ids('logs', 'large')).toEqual(large);

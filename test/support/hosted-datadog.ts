@@ -2,21 +2,13 @@ import { gzipSync } from 'node:zlib';
 import type { ReceivedLog, ReceivedPoint } from './otlp.js';
 import { Receiver, type Answer, type ReceivedRequest } from './receiver.js';
 
-// A stand-in for Datadog's OTLP intake, written from its documentation and from how its Agent maps OTLP.
+// A stand-in for Datadog's OTLP intake, written from its documentation and from how its Agent maps OTLP. It does only
+// what the intake is known to do: it sets no `source`, and takes a status as it comes.
 
 export const DATADOG_KEY = '0123456789abcdef0123456789abcdef';
 
 const MIB = 1 << 20;
 const MAX_AGE_US = 18 * 3600e6;
-const STATUSES: [RegExp, string][] = [
-  [/^(emerg|f)/i, 'emergency'],
-  [/^a/i, 'alert'],
-  [/^c/i, 'critical'],
-  [/^err/i, 'error'],
-  [/^w/i, 'warn'],
-  [/^n/i, 'notice'],
-  [/^[dtv]/i, 'debug'],
-];
 
 function unifiedTags(resource: Record<string, any>): string[] {
   const env = resource['deployment.environment.name'] ?? resource['deployment.environment'];
@@ -24,16 +16,15 @@ function unifiedTags(resource: Record<string, any>): string[] {
   return Object.entries(tags).flatMap(([key, value]) => (value ? [`${key}:${value}`] : []));
 }
 
-const hostOf = (resource: Record<string, any>): string => resource['host'] ?? resource['host.name'];
+const hostOf = (resource: Record<string, any>): string =>
+  resource['host'] ?? resource['datadog.host.name'] ?? resource['k8s.node.name'] ?? resource['host.name'];
 
 function readLog({ attributes: { ddtags, ...attributes }, resource, severity, body }: ReceivedLog) {
   const first = (names: RegExp) => Object.entries(attributes).find(([key]) => names.test(key))?.[1];
-  const level = first(/^(status|severity|level|syslog\.severity)$/i) ?? severity;
   return {
-    source: attributes['datadog.log.source'] ?? resource['datadog.log.source'] ?? 'otlp_log_ingestion',
     service: resource['service.name'],
     host: hostOf(resource),
-    status: STATUSES.find(([start]) => start.test(level))?.[1] ?? 'info',
+    status: first(/^(status|severity|level|syslog\.severity)$/i) ?? severity.split(' ')[0],
     message: first(/^(msg|message|log)$/i) ?? body,
     tags: [...unifiedTags(resource), ...(ddtags?.split(',') ?? [])] as string[],
     /** Datadog promises nothing for a key of 50 characters or more, so the stand-in loses it. */
@@ -76,6 +67,8 @@ export class DatadogIntake {
     return this.receiver.spans.map(({ name, attributes, resource }) => ({
       operation: attributes['operation.name'] ?? name,
       resource: attributes['resource.name'] ?? attributes['db.query.text'] ?? name,
+      /** How many requests the span counts as in the trace statistics. */
+      weight: 1 / (attributes['_sample_rate'] ?? 1),
       tags: unifiedTags(resource),
       attributes: { ...resource, ...attributes },
     }));

@@ -4,7 +4,10 @@ import { withShortKeys } from './short-keys.js';
 
 const ENV_TAG = 'env:';
 
-/** Adds what Datadog reads its source, env, tags, operation and resource from. Service, host and status need nothing. */
+/** Datadog copies the severity text into `status` as it is, and a search matches only its own lower-case words. */
+const STATUSES: Record<string, string> = { FATAL: 'emergency', TRACE: 'debug' };
+
+/** Adds what Datadog reads its source, env, tags, operation and resource from. Service and host need nothing. */
 export function forDatadog(batch: Batch, configuredTags: readonly string[]): Batch {
   // Datadog makes its own `env` tag from the attribute, and a record must not get two. The source's is the more specific.
   const tags = configuredTags.filter((tag) => !tag.startsWith(ENV_TAG));
@@ -45,13 +48,16 @@ function datadogLog(log: Log, ddtags: string | undefined): Log {
     'error.kind': valueOf(log.attributes, 'error.type'),
     'logger.name': valueOf(log.attributes, 'clickhouse.logger'),
   };
-  return { ...log, attributes: [...log.attributes.map(withShortKeys), standard] };
+  const { number, text } = log.severity;
+  const severity = { number, text: STATUSES[text] ?? text.toLowerCase() };
+  return { ...log, severity, attributes: [...log.attributes.map(withShortKeys), standard] };
 }
 
 /** Without a resource name Datadog takes the query's text, and it allows an operation 1000 resources. */
 function datadogSpan(span: Span): Span {
   const names = { 'operation.name': `clickhouse.${operationOf(span)}`, 'resource.name': span.name };
-  return { ...span, attributes: [...span.attributes, names] };
+  // Datadog weights its request and error counts by this. Failed spans are all kept, so without it they would dominate.
+  return { ...span, attributes: [...span.attributes, { ...names, _sample_rate: span.sampleRate }] };
 }
 
 /** Datadog counts requests by operation, so only a client's request is a `query`. It allows a service 100 operations. */
@@ -61,5 +67,6 @@ function operationOf({ kind, attributes }: Span): string {
   if (activity !== 'query') return String(activity ?? 'startup');
   if (kind !== SpanKind.SERVER) return 'new_part';
   if (attribute('query_kind') === 'AsyncInsertFlush') return 'async_insert_flush';
+  if (attribute('internal')) return 'internal_query';
   return attribute('query_id') === attribute('initial_query_id') ? 'query' : 'shard_query';
 }
