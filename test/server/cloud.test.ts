@@ -37,8 +37,8 @@ test('services are read across their replicas, by API key or SQL login, without 
   expect(stderr).not.toMatch(/hunter2|prevents it from idling/);
 });
 
-test('a quiet service is left to idle and is never woken; its rows arrive when it next runs', async () => {
-  const service = new CloudService(servers);
+test('a quiet service is left to idle by its schedule and is never woken; its rows arrive when it next runs', async () => {
+  const service = Object.assign(new CloudService(servers), { scheduled: true });
   const api = await cloudApi({ one: service });
   const { agent, receiver } = await ship({ ...api.source('one'), metrics: { interval: '1s' } });
   const running = agent.start('run');
@@ -80,6 +80,6 @@ test('no command touches a stopped service, and a 206 is never rows', async () =
   agent.config.sources = [api.source('one', { key_secret: 'wrong' })];
   expect(await agent.exec('check')).toMatchObject({
     code: 1,
-    stdout: expect.stringContaining('Check cloud.key_id and cloud.key_secret'),
+    stdout: expect.stringMatching(/Check cloud.key_id and cloud.key_secret.*Service API reader/),
   });
 });

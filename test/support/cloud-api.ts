@@ -6,7 +6,10 @@ const KEY = { key_id: 'key', key_secret: 'cloud-hunter2' };
 
 export class CloudService {
   state = 'running';
+  /** The timeout in force. */
   idleTimeoutMinutes = 5;
+  /** Whether it idles only through a scaling schedule that is active now, and not by its own settings. */
+  scheduled = false;
   /** Whether a query to an idle service gets a 206 instead of waking it. Both are documented. */
   asksBeforeWaking = false;
   wakes = 0;
@@ -61,11 +64,14 @@ export async function cloudApi(services: Record<string, CloudService>) {
     }
     if (managementCalls.push(Date.now()) > 10 && Date.now() - managementCalls.at(-11)! < 10_000)
       return (counts.rateLimited++, reply(429, { error: 'Too many requests' }));
-    if (!action)
-      return reply(200, {
-        status: 200,
-        result: { state, idleScaling: true, idleTimeoutMinutes: service.idleTimeoutMinutes },
-      });
+    if (!action) {
+      const { idleTimeoutMinutes } = service;
+      const currentScaling = { effectiveIdleScaling: true, effectiveIdleTimeoutMinutes: idleTimeoutMinutes };
+      const idling = service.scheduled
+        ? { idleScaling: false, idleTimeoutMinutes: 60, currentScaling }
+        : { idleScaling: true, idleTimeoutMinutes };
+      return reply(200, { status: 200, result: { state, ...idling } });
+    }
     const info = `# TYPE ClickHouse_ServiceInfo untyped\nClickHouse_ServiceInfo{clickhouse_service="${id}",clickhouse_cluster_status="${state}"} 1\n`;
     const replicas = service.nodes.map(
       (_, i) =>

@@ -9,10 +9,16 @@ import { RateLimit } from './rate-limit.js';
 
 export type CloudConfig = NonNullable<SourceConfig['cloud']>;
 
+/** With the idle settings that are in force now. */
 export interface Service {
   state: string;
-  idleScaling?: boolean;
-  idleTimeoutMinutes?: number;
+  idleScaling?: boolean | undefined;
+  idleTimeoutMinutes?: number | undefined;
+}
+
+/** While a scaling schedule is active, its settings replace the service's own. */
+interface ServiceAnswer extends Service {
+  currentScaling?: { effectiveIdleScaling?: boolean; effectiveIdleTimeoutMinutes?: number };
 }
 
 const MAX_SCRAPE_BYTES = 32 * 2 ** 20;
@@ -41,8 +47,10 @@ export class CloudApi {
   async service(): Promise<Service> {
     const text = await this.get('');
     try {
-      const { result } = JSON.parse(text) as { result: Service };
-      if (typeof result.state === 'string') return result;
+      const { state, currentScaling, ...own } = (JSON.parse(text) as { result: ServiceAnswer }).result;
+      const idleScaling = currentScaling?.effectiveIdleScaling ?? own.idleScaling;
+      const idleTimeoutMinutes = currentScaling?.effectiveIdleTimeoutMinutes ?? own.idleTimeoutMinutes;
+      if (typeof state === 'string') return { state, idleScaling, idleTimeoutMinutes };
     } catch {
       // Reported below.
     }
@@ -74,7 +82,7 @@ export class CloudApi {
     if (status === 429) this.limit.pause();
     const fix =
       status === 401 || status === 403
-        ? ' Check cloud.key_id and cloud.key_secret, and that the key may read this service.'
+        ? ' Check cloud.key_id and cloud.key_secret, and that the key has the role Service API reader. A key made only for queries cannot read the state of a service.'
         : status === 400 || status === 404
           ? ' Check cloud.organization_id and cloud.service_id.'
           : '';

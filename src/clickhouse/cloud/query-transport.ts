@@ -18,7 +18,7 @@ function refusal(address: string, status: number, text: string): Error {
   const answer = `${address} answered ${status}: ${excerpt(text, 300)}`;
   if ([401, 403, 404].includes(status)) {
     return new SourceError(
-      `${answer}. Check cloud.service_id, key_id and key_secret, and that the key is bound to the service's query endpoint.`,
+      `${answer}. Check cloud.service_id, key_id and key_secret, and that the key is bound to the service's query endpoint with the role sql_console_read_only.`,
       code,
     );
   }

@@ -32,7 +32,8 @@ export class RateLimit {
   }
 
   async waitForTurn(signal: AbortSignal): Promise<void> {
-    await sleep(Math.max(0, this.pausedUntil - Date.now()), undefined, { signal });
+    const pauseMs = this.pausedUntil - Date.now();
+    if (pauseMs > 0) await sleep(pauseMs, undefined, { signal });
     await untilAborted(Promise.resolve(this.throttled()), signal);
   }
 
