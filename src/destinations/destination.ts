@@ -55,5 +55,9 @@ export interface Backend<Config extends DestinationConfig = DestinationConfig> {
   type: Config['type'];
   config: z.ZodType<Config>;
   create(config: Config): Promise<Destination>;
+  /** For `check` to say when the endpoint takes none of the signals. */
+  pathAdvice?: string;
+  /** What it is sent may end up, written by another program, in a ClickHouse server that the user runs. */
+  mayStoreInClickHouse?: boolean;
   clickHouseWriter?(config: Config): ClickHouseWriter;
 }

@@ -1,14 +1,12 @@
 import { basicAuth } from '../../config/endpoint.js';
 import type { Batch } from '../../signals/records.js';
-import type { Destination, Outcome } from '../destination.js';
+import type { Destination } from '../destination.js';
 import { createOtlpDestination } from '../otlp/index.js';
 import type { GrafanaCloudConfig } from './config.js';
 import { withinLokiLimits } from './loki-limits.js';
 
 const LOKI_MAX_AGE_MS = 7 * 86_400_000;
 const LOKI_MAX_DISORDER_MS = 3_600_000;
-/** Loki's answer to a request without entries, which it gives only after the login has passed. */
-const LOKI_EMPTY = /at least one valid stream/;
 
 /** The gateway serves under /otlp, which is easily left off when the address is copied. */
 export function gatewayUrl(endpoint: string): string {
@@ -30,13 +28,8 @@ export async function createGrafanaCloudDestination(config: GrafanaCloudConfig):
     "instance_id (the number on the stack's OpenTelemetry card) and that the token may write logs, traces and metrics",
   );
 
-  async function send(batch: Batch): Promise<Outcome> {
-    if (batch.signal !== 'logs') return otlp.send(batch);
-    const isProbe = batch.records.length === 0;
-    const outcome = await otlp.send({ ...batch, records: withinLokiLimits(batch.records, batch.resource) });
-    const probeAnswered = isProbe && outcome.kind === 'refused' && LOKI_EMPTY.test(outcome.message);
-    return probeAnswered ? { kind: 'accepted' } : outcome;
-  }
+  const send = (batch: Batch) =>
+    otlp.send(batch.signal === 'logs' ? { ...batch, records: withinLokiLimits(batch.records, batch.resource) } : batch);
 
   return { ...otlp, maxAgeMs: { logs: LOKI_MAX_AGE_MS }, maxDisorderMs: LOKI_MAX_DISORDER_MS, send };
 }

@@ -10,6 +10,8 @@ const LOKI_DROPPED =
   /timestamp too (old|new)|entry too far behind|entry out of order|max entry size|structured metadata too large|too many structured metadata/gi;
 /** Over a stream's own limit, Loki still stores the entries of the other streams. */
 const LOKI_STREAM_LIMIT = /per stream rate limit|active stream limit/i;
+/** Loki's answer to a request without entries, which it gives only after the login has passed. */
+const LOKI_EMPTY = /at least one valid stream/;
 const DELTAS_REFUSED = /invalid temporality/i;
 
 export interface Request {
@@ -28,6 +30,7 @@ export function classifyText(text: string, message: string): Outcome | undefined
 
 /** For a 400, a 422 or INVALID_ARGUMENT. */
 export function classifyBadRequest(text: string, message: string, { records }: Request): Outcome {
+  if (records === 0 && LOKI_EMPTY.test(text)) return { kind: 'accepted' };
   const mentions = text.match(LOKI_DROPPED)?.length ?? 0;
   if (mentions === 0) return { kind: 'refused', message };
   const totals = [...text.matchAll(/total ignored: (\d+) out of|(\d+) errors? like:/g)];

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import {
   Client,
   compressionAlgorithms,
@@ -73,6 +74,8 @@ export function createGrpcSender(options: SenderOptions): Sender {
   }
   let client = connect();
   const closing = new AbortController();
+  // Each stream may be waiting for the proxy at once.
+  setMaxListeners(0, closing.signal);
   const inFlight = new Set<ClientUnaryCall>();
 
   /** The library neither reports a proxy's answer nor stops waiting for it, so the proxy is tried first. */

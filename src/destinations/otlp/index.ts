@@ -1,6 +1,6 @@
 import { redact } from '../../redact.js';
-import type { Batch } from '../../signals/records.js';
-import type { Destination } from '../destination.js';
+import type { Batch, Metric } from '../../signals/records.js';
+import type { Destination, Outcome } from '../destination.js';
 import type { OtlpConfig } from './config.js';
 import { encode } from './encode.js';
 import { createHttpSender } from './http.js';
@@ -35,5 +35,24 @@ export async function createOtlpDestination(
       return sendEncoded(encode(made, encoding), { signal: made.signal, records: made.records.length });
     },
     close: async () => sender.close(),
+  };
+}
+
+/** For a backend of unknown make. An empty request names no temporality, so its probe also sends a sum with no points. */
+export async function createGenericDestination(config: OtlpConfig): Promise<Destination> {
+  const otlp = await createOtlpDestination(config);
+  if (config.temporality !== 'delta') return otlp;
+
+  async function probe(empty: Extract<Batch, { signal: 'metrics' }>): Promise<Outcome> {
+    const outcome = await otlp.send(empty);
+    if (outcome.kind !== 'accepted') return outcome;
+    const sum: Metric = { name: 'chtail.check', unit: '', description: '', kind: 'sum', points: [] };
+    const asDelta = await otlp.send({ ...empty, records: [sum] });
+    return asDelta.kind === 'hold' ? asDelta : outcome;
+  }
+
+  return {
+    ...otlp,
+    send: (batch) => (batch.signal === 'metrics' && batch.records.length === 0 ? probe(batch) : otlp.send(batch)),
   };
 }
