@@ -51,7 +51,8 @@ services:
       clickhouse: { condition: service_healthy }
     environment:
       GF_SECURITY_ADMIN_PASSWORD: trial-admin
-      GF_PLUGINS_PREINSTALL_SYNC: grafana-clickhouse-datasource,vertamedia-clickhouse-datasource
+      # The official plugin's 4.18.0 cannot show the dashboards' traces and logs.
+      GF_PLUGINS_PREINSTALL_SYNC: grafana-clickhouse-datasource@4.19.0,vertamedia-clickhouse-datasource
       CLICKHOUSE_USER: grafana
       CLICKHOUSE_PASSWORD: *grafana-password
     ports: ['127.0.0.1:3000:3000']

@@ -1,14 +1,24 @@
-import { ALL } from './filters.js';
-import type { Format, Plugin } from './plugins.js';
-
 // Grafana's dashboard JSON, in the few shapes that the definition uses.
 
 const GRID_WIDTH = 24;
 
+export type Format = 'series' | 'table' | 'logs' | 'trace' | 'annotation';
+
+export interface DataSource {
+  type: string;
+  /** What a variable holds when All is chosen. */
+  allValue: string;
+  /** The field option that names a line after the `series` column alone. */
+  seriesName: object;
+  target(query: string, format: Format): object;
+}
+
 interface Heading {
   title: string;
   description: string;
-  sql: string;
+  query: string;
+  /** A template for the name of each line, where the data source takes one. */
+  legend?: string;
 }
 
 export interface Panel extends Heading {
@@ -22,22 +32,22 @@ export interface Dashboard {
   uid: string;
   title: string;
   variables: object[];
-  annotations: { name: string; sql: string }[];
+  annotations: { name: string; query: string }[];
   /** The panels of a row share its width. */
   rows: Panel[][];
 }
 
-const dataSource = ({ type }: Plugin) => ({ type, uid: '${datasource}' });
+const dataSource = ({ type }: DataSource) => ({ type, uid: '${datasource}' });
 
 export function graph(
-  plugin: Plugin,
+  source: DataSource,
   { unit, stacked = true, ...heading }: Heading & { unit: string; stacked?: boolean },
 ): Panel {
   const custom = { fillOpacity: stacked ? 40 : 0, stacking: { mode: stacked ? 'normal' : 'none' } };
   const settings = {
     // Twice the default metrics interval, so that every step holds a point of each gauge.
     interval: '1m',
-    fieldConfig: { defaults: { unit, min: 0, custom, ...plugin.seriesName }, overrides: [] },
+    fieldConfig: { defaults: { unit, min: 0, custom, ...source.seriesName }, overrides: [] },
     options: { tooltip: { mode: 'multi', sort: 'desc' } },
   };
   return { ...heading, type: 'timeseries', format: 'series', height: 8, settings };
@@ -66,18 +76,18 @@ export const traceView = (heading: Heading): Panel => ({
   settings: {},
 });
 
-export function queryVariable(plugin: Plugin, name: string, label: string, sql: string): object {
+export function queryVariable(source: DataSource, name: string, label: string, query: string): object {
   const ON_TIME_RANGE_CHANGE = 2;
   return {
     type: 'query',
     name,
     label,
-    datasource: dataSource(plugin),
-    query: sql,
+    datasource: dataSource(source),
+    query,
     refresh: ON_TIME_RANGE_CHANGE,
     multi: true,
     includeAll: true,
-    allValue: ALL,
+    allValue: source.allValue,
     current: { text: ['All'], value: ['$__all'] },
   };
 }
@@ -92,14 +102,14 @@ export function textVariable(name: string, label: string): object {
   return { type: 'textbox', name, label, query: '', current: { text: '', value: '' } };
 }
 
-export function grafanaJson(plugin: Plugin, { uid, title, variables, annotations, rows }: Dashboard): object {
-  const datasource = dataSource(plugin);
+export function grafanaJson(source: DataSource, { uid, title, variables, annotations, rows }: Dashboard): object {
+  const datasource = dataSource(source);
   const panels: object[] = [];
   let y = 0;
   for (const row of rows) {
     const w = GRID_WIDTH / row.length;
-    row.forEach(({ sql, format, height, settings, ...shown }, i) => {
-      const targets = [{ refId: 'A', datasource, ...plugin.target(sql, format) }];
+    row.forEach(({ query, legend, format, height, settings, ...shown }, i) => {
+      const targets = [{ refId: 'A', datasource, ...source.target(query, format), legendFormat: legend }];
       const gridPos = { x: i * w, y, w, h: height };
       panels.push({ id: panels.length + 1, ...shown, gridPos, datasource, ...settings, targets });
     });
@@ -113,15 +123,15 @@ export function grafanaJson(plugin: Plugin, { uid, title, variables, annotations
     graphTooltip: 1,
     time: { from: 'now-1h', to: 'now' },
     templating: {
-      list: [{ type: 'datasource', name: 'datasource', label: 'Data source', query: plugin.type }, ...variables],
+      list: [{ type: 'datasource', name: 'datasource', label: 'Data source', query: source.type }, ...variables],
     },
     annotations: {
-      list: annotations.map(({ name, sql }) => ({
+      list: annotations.map(({ name, query }) => ({
         name,
         datasource,
         enable: true,
         iconColor: 'orange',
-        target: { refId: 'Anno', ...plugin.target(sql, 'annotation') },
+        target: { refId: 'Anno', ...source.target(query, 'annotation') },
       })),
     },
     panels,

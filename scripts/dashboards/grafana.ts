@@ -30,20 +30,20 @@ function queryGraphs(plugin: Plugin): Panel[] {
       title: 'Queries',
       description: 'Requests from clients, before any sampling. A distributed query counts once.',
       unit: 'reqps',
-      sql: rate(plugin, HISTOGRAM_COUNT, { ...durations, series: label('db.operation.name') }),
+      query: rate(plugin, HISTOGRAM_COUNT, { ...durations, series: label('db.operation.name') }),
     }),
     graph(plugin, {
       title: 'Query duration',
       description: 'Estimated from the buckets of a histogram, which end at 300 s.',
       unit: 's',
       stacked: false,
-      sql: percentiles(plugin, [50, 99], durations),
+      query: percentiles(plugin, [50, 99], durations),
     }),
     graph(plugin, {
       title: 'Errors',
       description: 'Failed requests, by the name of the error.',
       unit: 'reqps',
-      sql: rate(plugin, HISTOGRAM_COUNT, {
+      query: rate(plugin, HISTOGRAM_COUNT, {
         ...durations,
         series: "Attributes['error.type']",
         conditions: [...durations.conditions, "Attributes['error.type'] != ''"],
@@ -59,13 +59,13 @@ function cpuGraphs(plugin: Plugin): Panel[] {
       title: 'CPU by activity',
       description: `The activities add up to the nodes' total. ${ALL_USERS}`,
       unit: CORES,
-      sql: rate(plugin, SUM, { metric: 'clickhouse.cpu.time', series: ACTIVITY }),
+      query: rate(plugin, SUM, { metric: 'clickhouse.cpu.time', series: ACTIVITY }),
     }),
     graph(plugin, {
       title: 'CPU by user',
       description: 'Finished and running queries, with their work on shards.',
       unit: CORES,
-      sql: rate(plugin, SUM, {
+      query: rate(plugin, SUM, {
         metric: 'clickhouse.query.cpu.time',
         series: label('clickhouse.user'),
         conditions: [ofUser('Attributes')],
@@ -75,7 +75,7 @@ function cpuGraphs(plugin: Plugin): Panel[] {
       title: 'CPU by table',
       description: `Queries, merges, mutations and fetches, each shown when it finished. ${ALL_USERS}`,
       unit: CORES,
-      sql: rate(plugin, SUM, {
+      query: rate(plugin, SUM, {
         metric: 'clickhouse.table.cpu.time',
         series: `concat(${database}, ${label('clickhouse.table')})`,
       }),
@@ -89,13 +89,13 @@ function memoryAndDiskGraphs(plugin: Plugin): Panel[] {
       title: 'Memory by activity',
       description: ALL_USERS,
       unit: 'bytes',
-      sql: level(plugin, { metric: 'clickhouse.memory.usage', series: ACTIVITY }),
+      query: level(plugin, { metric: 'clickhouse.memory.usage', series: ACTIVITY }),
     }),
     graph(plugin, {
       title: 'Disk by activity',
       description: `Bytes to and from block devices. ${ALL_USERS}`,
       unit: 'binBps',
-      sql: rate(plugin, SUM, {
+      query: rate(plugin, SUM, {
         metric: 'clickhouse.disk.io',
         series: `concat(${ACTIVITY}, ' ', Attributes['disk.io.direction'])`,
       }),
@@ -108,7 +108,7 @@ function shapeTable(plugin: Plugin): Panel {
   return table({
     title: 'Top query shapes',
     description: `Adds up the minutes in which a shape was among a node's heaviest. ${ALL_USERS}`,
-    sql: topShapes(plugin),
+    query: topShapes(plugin),
     columns: {
       CPU: narrow('s'),
       Calls: narrow('short'),
@@ -126,7 +126,7 @@ function traceList(plugin: Plugin, title: string, which: 'slowest' | 'failed'): 
   return table({
     title,
     description: 'Click a trace to open its waterfall.',
-    sql: requests(plugin, which),
+    query: requests(plugin, which),
     columns: {
       Trace: { unit: 'string', 'custom.width': 290, links: [{ title: 'Open the waterfall', url }] },
       Started: { unit: 'dateTimeAsIso', 'custom.width': 170 },
@@ -151,7 +151,7 @@ function overview(plugin: Plugin): Dashboard {
       choiceVariable('level', 'Log level', { debug: '1', info: '9', warning: '13', error: '17' }, 'warning'),
       choiceVariable('slow_merge', 'Slow merge', { '1s': '1', '10s': '10', '1m': '60', '10m': '600' }, '10s'),
     ],
-    annotations: [{ name: 'Slow merges', sql: slowMerges(plugin) }],
+    annotations: [{ name: 'Slow merges', query: slowMerges(plugin) }],
     rows: [
       queryGraphs(plugin),
       cpuGraphs(plugin),
@@ -163,7 +163,7 @@ function overview(plugin: Plugin): Dashboard {
         logList({
           title: 'Logs',
           description: "Queries, parts and the server's own log. Choosing a user leaves only that user's queries.",
-          sql: logs(plugin),
+          query: logs(plugin),
         }),
       ],
     ],
@@ -178,8 +178,8 @@ function trace(plugin: Plugin): Dashboard {
     variables: [textVariable('trace', 'Trace id or query id')],
     annotations: [],
     rows: [
-      [traceView({ title: 'Waterfall', description, sql: waterfall(plugin) })],
-      [logList({ title: 'Logs of this trace', description, sql: traceLogs() })],
+      [traceView({ title: 'Waterfall', description, query: waterfall(plugin) })],
+      [logList({ title: 'Logs of this trace', description, query: traceLogs() })],
     ],
   };
 }

@@ -1,9 +1,9 @@
-export type Format = 'series' | 'table' | 'logs' | 'trace' | 'annotation';
+import { ALL } from './filters.js';
+import type { DataSource, Format } from './grafana-model.js';
 
 /** All that differs between Grafana's two ClickHouse data sources. */
-export interface Plugin {
+export interface Plugin extends DataSource {
   name: string;
-  type: string;
   titleSuffix: string;
   /** Macros: the ends of the time range as DateTime, and the step in seconds. */
   from: string;
@@ -15,9 +15,6 @@ export interface Plugin {
   annotationEnd: string;
   /** A span's attributes as the plugin hands them to the trace panel. */
   tags(map: string): string;
-  /** The field option that names a line after the `series` column alone. */
-  seriesName: object;
-  target(sql: string, format: Format): object;
 }
 
 const OFFICIAL_FORMATS: Record<Format, { format: number; queryType: string }> = {
@@ -31,6 +28,7 @@ const OFFICIAL_FORMATS: Record<Format, { format: number; queryType: string }> = 
 const official: Plugin = {
   name: 'official',
   type: 'grafana-clickhouse-datasource',
+  allValue: ALL,
   titleSuffix: '',
   from: '$__fromTime',
   to: '$__toTime',
@@ -56,6 +54,7 @@ const ALTINITY_FORMATS: Record<Format, string> = {
 const altinity: Plugin = {
   name: 'altinity',
   type: 'vertamedia-clickhouse-datasource',
+  allValue: ALL,
   titleSuffix: ' (Altinity)',
   from: 'toDateTime($from)',
   to: 'toDateTime($to)',

@@ -51,6 +51,22 @@ test.each(PROTOCOLS)('config.yaml acknowledges over %s only what the backend has
   expect(backend.paths).toEqual(new Set(['/v1/traces', '/v1/logs', '/v1/metrics']));
 });
 
+test.each(PROTOCOLS)("over %s, the backend's answer keeps its meaning behind config.yaml", async (protocol) => {
+  const { backend, destination } = await setUp({ files: [deployed('config.yaml')] }, protocol);
+  const meanings = {
+    400: { kind: 'refused' },
+    404: { kind: 'hold', signalNotTaken: true },
+    413: { kind: 'too_large' },
+    429: { kind: 'retry', suspect: undefined, notStored: true },
+    500: { kind: 'retry', suspect: 'content', notStored: false },
+    502: { kind: 'retry', suspect: undefined, notStored: false },
+  };
+  for (const [status, meaning] of Object.entries(meanings)) {
+    backend.status = Number(status);
+    expect(await destination.send(logs([0, 1])), status).toMatchObject(meaning);
+  }
+});
+
 /** Has records 0 to 19 acknowledged during an outage, kills the Collector, ends the outage and sends record 20. */
 async function arrivalsAfterKill(options: CollectorOptions): Promise<Set<string>> {
   const { backend, collector, destination } = await setUp(options);

@@ -35,6 +35,11 @@ function spanOf(span: any) {
     endUs: microsOf(span.endTimeUnixNano),
     attributes: attributesOf(span),
     error: span.status?.code === 2 ? span.status.message : undefined,
+    events: span.events?.map((event: any) => ({
+      name: event.name,
+      timeUs: microsOf(event.timeUnixNano),
+      attributes: attributesOf(event),
+    })),
     links: span.links?.map(({ traceId, spanId }: any) => ({ traceId, spanId })),
   };
 }

@@ -1,12 +1,8 @@
-import { execFileSync, spawn, type ChildProcess } from 'node:child_process';
-import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { eventually, freePort } from './wait.js';
-
-const BUILDER = fileURLToPath(new URL('../../scripts/build-collector.mjs', import.meta.url));
+import { GoProgram } from './go-program.js';
+import { freePort } from './wait.js';
 
 export const PROTOCOLS = ['http/protobuf', 'http/json', 'grpc'] as const;
 export type Protocol = (typeof PROTOCOLS)[number];
@@ -35,9 +31,7 @@ function pipelinesTo(exporters: Record<string, object>): object {
 /** A real OpenTelemetry Collector in a child process. */
 export class Collector {
   readonly directory = mkdtempSync(join(tmpdir(), 'chtail-collector-'));
-  /** What it has logged since it last started. */
-  log = '';
-  private child: ChildProcess | undefined;
+  private program: GoProgram | undefined;
 
   private constructor(
     private readonly options: CollectorOptions,
@@ -69,38 +63,20 @@ export class Collector {
       // Its own metrics would be served on a fixed port.
       write('quiet.yaml', { service: { telemetry: { metrics: { level: 'none' } } } }),
     ];
-    const binary = execFileSync(process.execPath, [BUILDER], { encoding: 'utf8' }).trim();
-    const child = spawn(
-      binary,
-      configs.map((file) => `--config=file:${file}`),
-      {
-        stdio: ['ignore', 'ignore', 'pipe'],
-        env: {
-          COLLECTOR_HOST: '127.0.0.1',
-          COLLECTOR_HTTP_PORT: String(this.httpPort),
-          COLLECTOR_GRPC_PORT: String(this.grpcPort),
-          COLLECTOR_DIR: this.directory,
-          COLLECTOR_QUEUE_DIR: join(this.directory, 'queue'),
-          ...env,
-        },
-        // So that one which a broken test leaves behind still ends.
-        timeout: 600_000,
-        killSignal: 'SIGKILL',
-      },
-    );
-    this.child = child;
-    this.log = '';
-    child.stderr.on('data', (chunk) => (this.log += chunk));
-    const ready = () => this.log.includes('Everything is ready');
-    await eventually(() => ready() || child.exitCode !== null, 60_000);
-    if (!ready()) throw new Error(`The Collector did not start: ${this.log}`);
+    const args = configs.map((file) => `--config=file:${file}`);
+    this.program = await GoProgram.start('otelcol', args, 'Everything is ready', {
+      COLLECTOR_HOST: '127.0.0.1',
+      COLLECTOR_HTTP_PORT: String(this.httpPort),
+      COLLECTOR_GRPC_PORT: String(this.grpcPort),
+      COLLECTOR_DIR: this.directory,
+      COLLECTOR_QUEUE_DIR: join(this.directory, 'queue'),
+      ...env,
+    });
   }
 
   /** Ends it with no chance to flush. Its files stay for `boot`. */
   async kill(): Promise<void> {
-    const child = this.child;
-    this.child = undefined;
-    if (child && child.exitCode === null && child.kill('SIGKILL')) await once(child, 'exit');
+    await this.program?.kill();
   }
 
   async stop(): Promise<void> {
