@@ -2,7 +2,7 @@ import { text } from '../clickhouse/columns.js';
 import type { Node } from '../clickhouse/node.js';
 import { isOwn } from '../clickhouse/own.js';
 import { between, literal } from '../clickhouse/sql.js';
-import type { DestinationConfig } from '../config/schema.js';
+import type { DestinationConfig, SourceConfig } from '../config/schema.js';
 import { backendOf } from '../destinations/index.js';
 import { messageOf } from '../errors.js';
 import { groupBy } from '../lists.js';
@@ -13,18 +13,21 @@ import type { Finding } from './finding.js';
 const TELEMETRY_TABLE = literal(String.raw`\.otel_(logs|traces)$|^signoz_(logs|traces)\.`);
 const LOOK_BACK_SECONDS = 3600;
 
-/** A database that holds telemetry, and a user who has lately inserted into it. The user is empty if none is known. */
+const FLUSH = 'AsyncInsertFlush';
+
+/** A database that holds telemetry, with the user and the kind of a recent insert into it. Both are empty if none is known. */
 interface Store {
   database: string;
   user: string;
+  kind: string;
 }
 
 async function storesOn(source: Source, node: Node): Promise<Store[]> {
   const { ownUsers, destinationDatabases } = source.settingsOf(node);
-  const rest = 'GROUP BY r_database, r_user ORDER BY r_database, r_user LIMIT 100';
+  const rest = 'GROUP BY r_database, r_user, r_kind ORDER BY r_database, r_user LIMIT 100';
   const present = await source.server.ask(node, {
     table: 'tables',
-    columns: { database: text('database'), user: text("''") },
+    columns: { database: text('database'), user: text("''"), kind: text("''") },
     where: `match(concat(database, '.', name), ${TELEMETRY_TABLE})`,
     rest,
   });
@@ -36,22 +39,43 @@ async function storesOn(source: Source, node: Node): Promise<Store[]> {
         columns: {
           database: text(`splitByChar('.', ${table})[1]`),
           user: text("if(initial_user = '', user, initial_user)"),
+          kind: text('query_kind'),
         },
-        where: `${between(Math.floor(node.now()) - LOOK_BACK_SECONDS)} AND query_kind = 'Insert' AND ${table} != '' AND NOT ${isOwn(ownUsers)}`,
+        where: `${between(Math.floor(node.now()) - LOOK_BACK_SECONDS)} AND query_kind IN ('Insert', '${FLUSH}') AND ${table} != '' AND NOT ${isOwn(ownUsers)}`,
         rest,
       });
   // chtail leaves out its own writes to the tables of a `clickhouse` destination.
   return [...present.filter(({ database }) => !destinationDatabases.includes(database)), ...written];
 }
 
-function warning(source: Source, database: string, users: string[], destinations: string[]): Finding {
+function isExcluded({ user, kind }: Store, { query_log, exclude_internal_users }: SourceConfig): boolean {
+  return (
+    query_log.exclude_users.includes(user) ||
+    (exclude_internal_users === true && user === '') ||
+    query_log.exclude_query_kinds.some((excluded) => excluded.toLowerCase() === kind.toLowerCase())
+  );
+}
+
+/** ClickStack's tables are in `default`, where they are seldom alone, so there the writer is left out and not the database. */
+function adviceFor(database: string, users: string[], kinds: string[]): string {
+  if (database !== 'default') return `add ${database} to query_log.exclude_databases`;
+  const steps = [
+    kinds.some((kind) => kind !== FLUSH) &&
+      `add ${users.join(', ') || "the backend's user"} to query_log.exclude_users (give the backend a user of its own if it has none)`,
+    // The flush of asynchronous inserts is logged without a user.
+    kinds.some((kind) => kind !== 'Insert') && `add ${FLUSH} to query_log.exclude_query_kinds`,
+  ];
+  return steps.filter(Boolean).join(', and ');
+}
+
+function warning(source: Source, database: string, shipped: Store[], destinations: string[]): Finding {
+  const users = [...new Set(shipped.map(({ user }) => user).filter(Boolean))];
+  const advice = adviceFor(
+    database,
+    users,
+    shipped.map(({ kind }) => kind),
+  );
   const by = users.length > 0 ? `, written by ${users.join(', ')}` : '';
-  // ClickStack's tables are in `default`, where they are seldom alone.
-  const byUser = `add ${users.length > 0 ? users.join(', ') : "the backend's user"} to query_log.exclude_users`;
-  const advice =
-    database === 'default'
-      ? `${byUser}, after giving the backend a user of its own if it has none`
-      : `add ${database} to query_log.exclude_databases, or ${byUser}`;
   return {
     level: 'warn',
     text: `the server of source ${source.name} stores telemetry in the database ${database}${by}`,
@@ -75,9 +99,10 @@ export async function checkFeedback(source: Source, destinations: DestinationCon
     return [{ level: 'warn', text: `${unknown}: ${messageOf(error)}` }];
   }
   return [...groupBy(stores, ({ database }) => database)].flatMap(([database, found]) => {
-    const users = [...new Set(found.map(({ user }) => user).filter(Boolean))];
-    const shipped = users.filter((user) => !query_log.exclude_users.includes(user));
-    const isExcluded = query_log.exclude_databases.includes(database) || (users.length > 0 && shipped.length === 0);
-    return isExcluded ? [] : [warning(source, database, shipped, suspects)];
+    const inserts = found.filter(({ kind }) => kind !== '');
+    // Until the backend has written, only the database is known.
+    const shipped = inserts.length > 0 ? inserts.filter((insert) => !isExcluded(insert, source.config)) : found;
+    if (shipped.length === 0 || query_log.exclude_databases.includes(database)) return [];
+    return [warning(source, database, shipped, suspects)];
   });
 }

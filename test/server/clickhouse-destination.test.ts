@@ -272,6 +272,20 @@ describe("the exporter's tables", () => {
     expect(await count('slow.otel_logs')).toBe(2);
   });
 
+  test("a view that throws on one record casts suspicion on the content, and the server's own trouble does not", async () => {
+    const destination = open('viewed');
+    await deliver(destination, logs([0]));
+    await server.quietly(
+      `CREATE MATERIALIZED VIEW viewed.picky ENGINE = Null AS SELECT throwIf(SeverityNumber = 17) AS n FROM viewed.otel_logs`,
+    );
+    expect(await destination.send(logs([1]))).toMatchObject({ kind: 'retry', suspect: 'content' });
+    await server.quietly('ALTER TABLE viewed.otel_logs MODIFY SETTING max_parts_in_total = 1');
+    expect(await destination.send(logs([2]))).toEqual({
+      kind: 'retry',
+      message: expect.stringContaining('TOO_MANY_PARTS'),
+    });
+  });
+
   test('a table of another kind holds delivery, and a constraint refuses the batch', async () => {
     await createTables('other', {
       otel_traces: '(id UInt8) ENGINE = Memory',
