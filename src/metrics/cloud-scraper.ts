@@ -1,3 +1,4 @@
+import { RE2JS } from 're2js';
 import type { CloudApi } from '../clickhouse/cloud/api.js';
 import { SourceError } from '../clickhouse/errors.js';
 import { groupBy } from '../lists.js';
@@ -25,11 +26,14 @@ function toMetrics(samples: PrometheusSample[], timeUs: number): Metric[] {
   });
 }
 
-/** BacklogLimiter a Cloud service's Prometheus endpoint into metrics. It goes on while the service sleeps, and does not wake it. */
+/** Turns a Cloud service's Prometheus endpoint into metrics. It goes on while the service sleeps, and does not wake it. */
 export class CloudScraper implements Task {
   readonly name = 'scrape cloud';
   readonly subject: Subject;
   readonly progressAt = 0;
+  private readonly include: RE2JS | undefined;
+  /** Whether each name is sent: it is in Cloud's reduced set, or `metrics.include` matches it. */
+  private readonly wanted = new Map<string, boolean>();
 
   constructor(
     private readonly source: Source,
@@ -38,6 +42,8 @@ export class CloudScraper implements Task {
     private readonly runtime: Runtime,
   ) {
     this.subject = { source: source.name, table: 'cloud' };
+    const { include } = source.config.metrics;
+    this.include = include === undefined ? undefined : RE2JS.compile(include);
   }
 
   get intervalMs(): number {
@@ -46,7 +52,7 @@ export class CloudScraper implements Task {
 
   async poll(): Promise<boolean> {
     const { monitor, stopping } = this.runtime;
-    const text = await this.api.prometheus(this.source.config.metrics.include === undefined).catch((error: unknown) => {
+    const samples = await this.scrape().catch((error: unknown) => {
       if (error instanceof SourceError && !stopping.aborted)
         monitor.fail(this.subject, `cannot scrape Cloud's metrics: ${error.message}`);
       throw error;
@@ -55,6 +61,19 @@ export class CloudScraper implements Task {
     const timeUs = Date.now() * 1000;
     // One resource for the service: replicas come and go, and each series already names its own in `hostname`.
     const resource = { ...this.source.resourceOf(), 'service.instance.id': this.source.config.cloud!.service_id };
-    return this.publish([{ node: '', resource, timeUs, metrics: toMetrics(parsePrometheusText(text), timeUs) }]);
+    return this.publish([{ node: '', resource, timeUs, metrics: toMetrics(samples, timeUs) }]);
+  }
+
+  /** The endpoint gives a reduced set or everything. Which names are in that set is asked only when there are new ones. */
+  private async scrape(): Promise<PrometheusSample[]> {
+    const { include, wanted } = this;
+    const samples = parsePrometheusText(await this.api.prometheus(include === undefined));
+    if (!include) return samples;
+    const unknown = new Set(samples.map(({ name }) => name).filter((name) => !wanted.has(name)));
+    if (unknown.size > 0) {
+      for (const { name } of parsePrometheusText(await this.api.prometheus(true))) wanted.set(name, true);
+      for (const name of unknown) if (!wanted.has(name)) wanted.set(name, include.matcher(name).find());
+    }
+    return samples.filter(({ name }) => wanted.get(name));
   }
 }
