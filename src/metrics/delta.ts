@@ -4,14 +4,26 @@ type Value = number | Histogram;
 
 /** The cumulative values that a destination's deltas have reached. Stored as JSON. */
 export interface Baseline {
-  /** A series that started after this is new, so all of its value is a change. Older ones start from their first point. */
+  /** The time of the last snapshot that was delivered. */
   sinceUs: number;
+  /** The same for each metric, since some have points that are older than their snapshot. */
+  sinceByName?: Record<string, number>;
   series: Record<string, { startUs: number; timeUs: number; value: number | Omit<Histogram, 'bounds'> }>;
 }
 
 const FORGET_AFTER_US = 86_400e6;
 
 const keyOf = (name: string, { attributes }: Point<Value>) => name + JSON.stringify(attributes);
+
+/** The series started after the last points were sent, so all of its value is an increase. */
+const isNew = (name: string, { startUs }: Point<Value>, { sinceUs, sinceByName }: Baseline) =>
+  startUs >= (sinceByName?.[name] ?? sinceUs);
+
+export function markDelivered(baseline: Baseline, timeUs: number, metrics: readonly Metric[]): void {
+  baseline.sinceUs = timeUs;
+  for (const { name, kind, points } of metrics)
+    if (kind !== 'gauge' && points[0]) (baseline.sinceByName ??= {})[name] = points[0].timeUs;
+}
 
 /** Undefined if the value has gone down, which means that it was reset. */
 function difference(now: Value, before: Baseline['series'][string]['value']): Value | undefined {
@@ -23,9 +35,9 @@ function difference(now: Value, before: Baseline['series'][string]['value']): Va
     : undefined;
 }
 
-function deltaOf(name: string, point: Point<Value>, { sinceUs, series }: Baseline): Point<Value>[] {
-  const last = series[keyOf(name, point)];
-  if (!last) return point.startUs >= sinceUs ? [point] : [];
+function deltaOf(name: string, point: Point<Value>, baseline: Baseline): Point<Value>[] {
+  const last = baseline.series[keyOf(name, point)];
+  if (!last) return isNew(name, point, baseline) ? [point] : [];
   if (point.timeUs <= last.timeUs) return [];
   const value = (point.startUs === last.startUs ? difference(point.value, last.value) : undefined) ?? point.value;
   if (typeof value !== 'number' && value.counts.every((count) => count === 0)) return [];
@@ -38,6 +50,16 @@ export function toDelta(metric: Metric, baseline: Baseline): Metric {
     ...metric,
     points: (metric.points as Point<Value>[]).flatMap((point) => deltaOf(metric.name, point, baseline)),
   } as Metric;
+}
+
+/** A series that is older than the baseline and not in it starts from its first point, so that its history is no step. */
+export function adoptHistory(baseline: Baseline, metrics: readonly Metric[]): void {
+  const isHistory = (name: string, point: Point<Value>) =>
+    !baseline.series[keyOf(name, point)] && !isNew(name, point, baseline);
+  const history = metrics.map(
+    (metric) => ({ ...metric, points: metric.points.filter((point) => isHistory(metric.name, point)) }) as Metric,
+  );
+  advance(baseline, history);
 }
 
 /** Moves the baseline over cumulative points whose deltas have been answered. */

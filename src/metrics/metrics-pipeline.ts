@@ -7,11 +7,12 @@ import type { Runtime } from '../pipeline/runtime.js';
 import type { NodeTracker } from '../source/node-tracker.js';
 import type { Task } from '../pipeline/poll-loop.js';
 import type { BacklogLimiter } from '../pipeline/backlog-limiter.js';
-import type { Metric } from '../signals/records.js';
 import { isEnabled } from '../tables/index.js';
 import { timeOf, type TableRead } from '../tables/table.js';
 import { partUsage, queryUsage, type PartUsage, type QueryUsage } from '../tables/usage-rows.js';
-import { NodeMetrics } from './node-metrics.js';
+import type { Delivery, Stamped } from '../tail/types.js';
+import { NodeMetrics, type Sample } from './node-metrics.js';
+import { StatementUsers } from './statement-users.js';
 import type { Snapshot } from './metrics-exporter.js';
 
 type UsageRow = QueryUsage | PartUsage;
@@ -29,6 +30,7 @@ export class MetricsPipeline implements Task {
   readonly intervalMs: number;
   readonly scheduler: StreamScheduler<UsageRow>;
   private readonly nodes = new Map<string, NodeMetrics>();
+  private readonly users = new StatementUsers();
 
   constructor(
     private readonly tracker: NodeTracker,
@@ -39,24 +41,11 @@ export class MetricsPipeline implements Task {
     const { config } = tracker.source;
     this.subject = { source: config.name, destination: USAGE };
     this.intervalMs = config.metrics.interval;
-    const tables: TableRead<UsageRow>[] = [queryUsage, partUsage];
-    const sink: Consumer<UsageRow>['sink'] = (node) => async (rows) => {
-      const metrics = this.metricsOf(node);
-      return {
-        statuses: rows.map(() => 'sent'),
-        // In the ledger's transaction, so that a crash counts a row neither twice nor never.
-        commit() {
-          for (const row of rows) {
-            if ('event' in row) metrics.book.addPart(row, timeOf(row));
-            else metrics.book.addQuery(row, timeOf(row));
-          }
-          metrics.save();
-        },
-      };
-    };
+    const reads: TableRead<UsageRow>[] = [queryUsage, partUsage];
+    const sink: Consumer<UsageRow>['sink'] = (node) => (rows) => this.take(node, rows);
     this.scheduler = new StreamScheduler(
       tracker.source,
-      { name: USAGE, tables: tables.filter((table) => isEnabled(config, table)), sink, limiter },
+      { name: USAGE, tables: reads.filter((table) => isEnabled(config, table)), sink, limiter },
       runtime,
     );
   }
@@ -72,30 +61,51 @@ export class MetricsPipeline implements Task {
 
   async poll(): Promise<boolean> {
     const nodes = await this.tracker.nodes();
-    const sampled = new Map<Node, { metrics: Metric[] | undefined; at: number }>();
+    const sampled = new Map<Node, Sample | undefined>();
     // Running work comes first: a query booked from its finish row must not then be seen running.
-    for (const node of nodes) sampled.set(node, { metrics: await this.sample(node), at: node.now() });
+    for (const node of nodes) sampled.set(node, await this.sample(node));
     const failed = await this.scheduler.poll(nodes);
 
-    const snapshots = [...sampled].map(([node, { metrics = [], at }]): Snapshot => {
-      const kept = this.metricsOf(node);
-      const queryLog = this.scheduler.streamOf(node, 'query_log');
-      if (!failed.has(node.id)) kept.settle(at, queryLog?.tailer.flushedTo ?? 0);
-      const timeUs = Math.floor(node.now() * 1e6);
-      const all = [...kept.report(timeUs), ...metrics].filter(({ points }) => points.length > 0);
-      return { node: node.id, resource: this.tracker.source.resourceOf(node), timeUs, metrics: all };
+    const snapshots = [...sampled].flatMap(([node, sample]): Snapshot[] => {
+      const flushedTo = this.scheduler.streamOf(node, 'query_log')?.tailer.flushedTo ?? 0;
+      const round = sample && this.metricsOf(node).report(node, sample, failed.has(node.id) ? undefined : flushedTo);
+      if (!round) return [];
+      const metrics = round.metrics.filter(({ points }) => points.length > 0);
+      return [{ node: node.id, resource: this.tracker.source.resourceOf(node), timeUs: round.timeUs, metrics }];
     });
-    const published = await this.publish(snapshots);
-    return published && failed.size === 0 && [...sampled.values()].every(({ metrics }) => metrics);
+    const published = snapshots.length === 0 || (await this.publish(snapshots));
+    return published && failed.size === 0 && [...sampled.values()].every((sample) => sample?.complete);
   }
 
-  private async sample(node: Node): Promise<Metric[] | undefined> {
+  private async take(node: Node, rows: (UsageRow & Stamped)[]): Promise<Delivery> {
+    const metrics = this.metricsOf(node);
+    const queries = rows.filter((row): row is QueryUsage & Stamped => !('event' in row));
+    const tables = await metrics.engines.tablesOf(node, queries);
+    this.users.fill(queries);
+    // An ON CLUSTER statement's row, which has the user, is written after its hosts' rows and maybe on another node.
+    const waitFrom = this.runtime.once ? Infinity : node.now() - this.tracker.source.config.flush_wait / 1000;
+    const waits = (row: UsageRow & Stamped) =>
+      !('event' in row) && row.userFrom !== 0 && row.user === '' && row.second >= waitFrom;
+    return {
+      statuses: rows.map((row) => (waits(row) ? 'deferred' : 'sent')),
+      // In the ledger's transaction, so that a crash counts a row neither twice nor never.
+      commit() {
+        for (const row of rows) {
+          if ('event' in row) metrics.aggregator.addPart(row, timeOf(row));
+          else if (!waits(row)) metrics.aggregator.addQuery(row, tables.get(row), timeOf(row));
+        }
+        metrics.save();
+      },
+    };
+  }
+
+  private async sample(node: Node): Promise<Sample | undefined> {
     const { monitor, stopping } = this.runtime;
     const subject = { ...this.subject, node: node.id, table: 'metrics' };
     try {
-      const metrics = await this.metricsOf(node).sample(node);
+      const sample = await this.metricsOf(node).sample(node, this.users);
       monitor.recover(subject);
-      return metrics;
+      return sample;
     } catch (error) {
       stopping.throwIfAborted();
       if (!(error instanceof SourceError)) throw error;

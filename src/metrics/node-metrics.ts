@@ -1,30 +1,48 @@
 import { sameStart, type Node } from '../clickhouse/node.js';
+import { USAGE } from '../internal-events/status.js';
 import type { Runtime } from '../pipeline/runtime.js';
-import type { Source } from '../source/source.js';
 import type { Metric } from '../signals/records.js';
+import type { Source } from '../source/source.js';
 import type { NoteKey } from '../state/state.js';
-import { firstMark, readTotal, type TotalMark } from './node-total.js';
-import { longest, longQueries, readRunningWork, runningWorkMetrics } from './running-work.js';
-import { readServerCounters, totalMemoryIn } from './server-counters.js';
-import { MUTATIONS, readGauges, STRUCTURE } from './structure.js';
-import { newSums, UsageAggregator, type Sums } from './usage-aggregator.js';
+import { IsolatedReads } from './isolated-reads.js';
+import { advanceMark, MAX_SAMPLE_GAP_SECONDS, totalReads, type TotalReading } from './node-total.js';
+import { observedIn, runningWorkMetrics, runningWorkReads, type RunningWork } from './running-work.js';
+import { counterMetrics, counterReads, noteCounterStarts, totalMemoryIn, type Counters } from './server-counters.js';
+import { CGROUP_SOURCE } from './split.js';
+import type { StatementUsers } from './statement-users.js';
+import { newUsage, openUsage, type FirstFormat, type StoredUsage } from './stored-usage.js';
+import { StructureGauges } from './structure-gauges.js';
+import { TableEngines } from './table-engines.js';
+import { UsageAggregator } from './usage-aggregator.js';
 
-interface Stored {
-  sums: Sums;
-  mark: TotalMark;
-  /** The server's start, kept so that it does not waver from one reading to the next. */
-  serverStartUs: number;
-  fresh?: boolean;
+/** How long the first sums wait for a log table that cannot be read, before they start without its rows. */
+const MAX_WAIT_FOR_HISTORY_SECONDS = 120;
+
+/** The metrics of one reading, whose points all carry its time. */
+export interface Round {
+  timeUs: number;
+  metrics: Metric[];
+}
+
+export interface Sample extends Round {
+  /** Every table answered. */
+  complete: boolean;
 }
 
 /** Samples one node and keeps its sums. */
 export class NodeMetrics {
-  readonly book: UsageAggregator;
-  private readonly stored: Stored;
+  readonly aggregator: UsageAggregator;
+  readonly engines: TableEngines;
+  private readonly stored: StoredUsage;
   private readonly note: NoteKey;
-  private structureAt = 0;
+  private readonly reads: IsolatedReads;
+  private readonly structure: StructureGauges;
   /** The longest that query_log has been seen to trail the clock. */
   private flushLagSeconds = 0;
+  private readonly firstSeenAt: number;
+  private waiting: Round[] = [];
+  private noticedSource: string | undefined;
+  private noticedDisagreement = false;
 
   constructor(
     private readonly source: Source,
@@ -32,18 +50,15 @@ export class NodeMetrics {
     private readonly runtime: Runtime,
   ) {
     const { backfill, metrics } = source.config;
+    const subject = { source: source.name, destination: USAGE, node: node.id };
     this.note = { source: source.name, node: node.id, name: 'usage' };
-    // The split needs a total from the same moment as its rows: the server's start if backfill reaches it, else now.
-    const rowsStart = node.now() - backfill / 1000;
-    const fromServerStart = node.startedAt >= rowsStart;
-    const serverStartUs = Math.floor(node.startedAt) * 1e6;
-    this.stored = runtime.state.note<Stored>(this.note) ?? {
-      sums: newSums(fromServerStart ? serverStartUs - 1e6 : Math.floor(node.now() * 1e6), Math.floor(rowsStart * 1e6)),
-      mark: firstMark(node, fromServerStart),
-      serverStartUs,
-      fresh: !fromServerStart,
-    };
-    this.book = new UsageAggregator(this.stored.sums, metrics.max_series);
+    const note = runtime.state.note<StoredUsage | FirstFormat>(this.note);
+    this.stored = note ? openUsage(note) : newUsage(node, backfill);
+    this.aggregator = new UsageAggregator(this.stored.sums, metrics.max_series);
+    this.reads = new IsolatedReads(subject, runtime);
+    this.structure = new StructureGauges(metrics);
+    this.engines = new TableEngines(source.server, subject, runtime.monitor);
+    this.firstSeenAt = node.now();
   }
 
   save(): void {
@@ -51,59 +66,103 @@ export class NodeMetrics {
   }
 
   /** Books the running work and the total, and returns the gauges and the server's own counters. */
-  async sample(node: Node): Promise<Metric[]> {
+  async sample(node: Node, users: StatementUsers): Promise<Sample> {
     const { source, stored } = this;
-    const { server, config } = source;
-    const ask = server.askingTogether(node);
-    const restarted = !sameStart(stored.mark.startedAt, node.startedAt);
-    const startUs = restarted ? Math.floor(node.startedAt) * 1e6 : stored.serverStartUs;
-    const askedUs = Math.floor(node.now() * 1e6);
-    const [work, { growth, mark }, counters] = await Promise.all([
-      readRunningWork(ask, node, source.settingsOf(node)),
-      readTotal(ask, node, stored.mark),
-      readServerCounters(ask, node, { include: config.metrics.include, startUs, timeUs: askedUs }),
-    ]);
-    const timeUs = Math.floor(node.now() * 1e6);
-    // What running queries have used so far is from before the first total.
-    if (stored.fresh) stored.sums.split.startUs = timeUs;
-    const oldestMergeUs = timeUs - longest(work.merges) * 1e6;
-    this.book.observe({ timeUs, running: longQueries(work), oldestMergeUs, totalGrowth: growth });
-    Object.assign(stored, { serverStartUs: startUs, mark, fresh: false });
-    this.noticeTotal(node);
+    const { include } = source.config.metrics;
+    const work: RunningWork = {};
+    const total: TotalReading = {};
+    const counters: Counters = {};
+    const reads = [
+      ...runningWorkReads(node, source.settingsOf(node), work),
+      ...totalReads(node, stored.mark, total),
+      ...counterReads(include, counters),
+      ...this.structure.dueReads(),
+    ];
+    const complete = await this.reads.round(
+      reads.filter(({ table }) => node.tables.has(table)),
+      () => source.server.askingTogether(node),
+    );
 
-    // Apart from the total, because these go through every table, and one table can fail them or hold them up.
-    const structureDue = Date.now() - this.structureAt >= config.metrics.structure_interval;
-    const sets = structureDue ? [MUTATIONS, ...STRUCTURE] : [MUTATIONS];
-    const gauges = await Promise.all(sets.map((set) => readGauges(ask, node, set, config.metrics.max_series, timeUs)));
-    if (structureDue) this.structureAt = Date.now();
-    return [
+    const interval = this.aggregator.intervalTo(total.events?.timeUs ?? work.timeUs ?? Math.floor(node.now() * 1e6));
+    const timeUs = interval.toUs;
+    if (!sameStart(stored.mark.startedAt, node.startedAt) && (total.events || total.metricLog))
+      stored.serverStartUs = Math.floor(node.startedAt) * 1e6;
+    const grown = advanceMark(stored.mark, total, node.startedAt, interval);
+    users.fill(work.queries ?? []);
+    this.aggregator.observe({ timeUs, ...observedIn(work), total: grown });
+
+    const { serverStartUs } = stored;
+    const lastReportUs = Math.min(stored.sums.reportedUs, timeUs);
+    stored.counterStarts = noteCounterStarts(stored.counterStarts, counters, { include, serverStartUs, lastReportUs });
+    const metrics = [
       ...runningWorkMetrics(work, totalMemoryIn(counters), timeUs),
       // With the Cloud API these come from its Prometheus endpoint, under the same names.
-      ...(source.link.cloud ? [] : counters),
-      ...gauges.flat(),
+      ...(source.link.cloud ? [] : counterMetrics(counters, stored.counterStarts, timeUs)),
+      ...this.structure.metrics(timeUs),
     ];
+    return { timeUs, metrics, complete };
   }
 
-  /** After the log tables were read to their end, from `readAt` on. `flushedTo` is query_log's newest second. */
-  settle(readAt: number, flushedTo: number): void {
+  /**
+   * Adds the sums to a sample, settles what can be, and returns what is ready to be sent. `flushedTo` is query_log's
+   * newest second, if the log tables were read to their end.
+   */
+  report(node: Node, { timeUs, metrics }: Round, flushedTo: number | undefined): Round | undefined {
+    const { aggregator, stored } = this;
+    const readAt = timeUs / 1e6;
+    // History that came after the first points would be a step.
+    if (flushedTo === undefined && !stored.sums.baselined && readAt - this.firstSeenAt < MAX_WAIT_FOR_HISTORY_SECONDS) {
+      this.save();
+      return { timeUs, metrics };
+    }
+    aggregator.settle(this.completeTo(readAt, flushedTo) * 1e6, stored.mark.source);
+    this.noticeTotal(node);
+
+    // Prometheus refuses a request with a point that is older than the newest of the request before, even in another
+    // metric. So a round may lead the split by one reading, and waits if it is further ahead.
+    const nextToSettleUs = stored.sums.split.intervals[0]!.toUs;
+    this.waiting.push({ timeUs, metrics: [...aggregator.report(timeUs), ...metrics] });
+    const ready = this.waiting.findLast((round) => round.timeUs <= nextToSettleUs);
+    this.waiting = this.waiting.slice(ready ? this.waiting.indexOf(ready) + 1 : 0);
+    const round = ready && { timeUs: ready.timeUs, metrics: [...aggregator.reportSplit(), ...ready.metrics] };
+    this.save();
+    return round;
+  }
+
+  /** The second up to which the log tables are taken to be complete. */
+  private completeTo(readAt: number, flushedTo: number | undefined): number {
+    const { flush_wait, metrics } = this.source.config;
+    // A log table that cannot be read gets one more poll. Rows that come later still are added to later intervals.
+    if (flushedTo === undefined) return readAt - (flush_wait + metrics.interval) / 1000;
+    if (this.runtime.once) return Infinity;
     // chtail's own queries keep query_log moving, so its lag shows a flush interval that is shorter than flush_wait.
     // A lull with probes in place of counts looks like a long lag, which errs on the safe side.
     this.flushLagSeconds = Math.max(this.flushLagSeconds, readAt - flushedTo);
-    const waitSeconds = Math.min(this.source.config.flush_wait / 1000, this.flushLagSeconds + 1);
-    this.book.settle(this.runtime.once ? Math.ceil(readAt * 1e6) : (readAt - waitSeconds) * 1e6);
-  }
-
-  report(timeUs: number): Metric[] {
-    const metrics = this.book.report(timeUs, this.stored.mark.source);
-    this.save();
-    return metrics;
+    const { cgroupTo, metricLogTo, events } = this.stored.mark;
+    const sampledTo = [cgroupTo, ...(events ? [] : [metricLogTo])].filter((to) => readAt - to < MAX_SAMPLE_GAP_SECONDS);
+    const completeTo = Math.min(readAt - this.flushLagSeconds - 1, ...sampledTo);
+    return Math.max(completeTo, readAt - flush_wait / 1000);
   }
 
   private noticeTotal(node: Node): void {
     const { monitor } = this.runtime;
     const subject = { source: this.source.name, node: node.id };
-    const { source } = this.stored.mark;
-    if (source) monitor.notice(subject, 'info', `the CPU total comes from ${source}`);
+    const { source, total } = this.stored.sums.split;
+    const { disagreement } = total.cgroup;
+    if (disagreement && !this.noticedDisagreement) {
+      monitor.log.warn(
+        subject,
+        `the cgroup used ${disagreement.cgroup.toFixed(2)} cores while the server counted ${disagreement.counters.toFixed(2)}, so it may hold other processes. ` +
+          "The CPU total comes from the server's counters, which miss a few threads, until the two agree. To use the cgroup, give the server one of its own.",
+      );
+    }
+    this.noticedDisagreement = disagreement !== undefined;
+    if (source && source !== this.noticedSource) {
+      const stopped = this.noticedSource === CGROUP_SOURCE && !disagreement;
+      const reason = stopped ? ', because system.asynchronous_metric_log has no new samples of the cgroup' : '';
+      monitor.log.info(subject, `the CPU total comes from ${source}${reason}`);
+      this.noticedSource = source;
+    }
     const missing = ['events', 'processes', 'merges'].filter((table) => !node.tables.has(table));
     const grants = missing.map((table) => `GRANT SELECT ON system.${table} TO ${node.user}`).join('; ');
     if (grants)

@@ -3,11 +3,12 @@ import { hasColumn, sameStart, type Node } from '../clickhouse/node.js';
 import { between, list } from '../clickhouse/sql.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { Amounts } from '../tables/usage-rows.js';
-import { growth, zero } from './split.js';
+import { growth, zero } from './amounts.js';
+import { spanOf, type TimeSpan } from './intervals.js';
+import type { MetricRead } from './isolated-reads.js';
 
-// What a whole node has used, from the best source that it has. The cgroup's figure misses no thread, so it comes
-// first; the server's own counters miss threads that it does not instrument; the OS figures, which include other
-// processes, are never used.
+// Reads what a whole node has used: its own counters, and its cgroup's CPU time. The OS figures include other
+// processes, so they give only the number of cores.
 
 const EVENTS = {
   cpu: 'OSCPUVirtualTimeMicroseconds',
@@ -16,23 +17,38 @@ const EVENTS = {
   read: 'OSReadBytes',
   write: 'OSWriteBytes',
 };
-/** A longer gap between the cgroup's samples is a time when the server was down. */
-const MAX_SAMPLE_GAP_SECONDS = 120;
+/** A longer gap between a log table's samples is a time when the server was down, or the table was not written. */
+export const MAX_SAMPLE_GAP_SECONDS = 120;
+/** Older samples are not read one by one. The counters cover that time. */
+const DETAIL_SECONDS = 3600;
 
 /** Where the last reading left off. Stored as JSON. */
 export interface TotalMark {
   startedAt: number;
-  /** system.events at the last reading. */
+  /** system.events at the last reading of it, and when that was. */
   events?: Amounts | undefined;
+  eventsUs?: number | undefined;
   /** The last second taken from each log table. */
   metricLogTo: number;
   cgroupTo: number;
+  /** Names the counters. */
   source?: string | undefined;
 }
 
-interface Reading {
-  amounts: Amounts;
-  source: string;
+/** The server's answers. A field is unset where its table is absent or did not answer. */
+export interface TotalReading {
+  events?: { amounts: Amounts; source: string; timeUs: number };
+  metricLog?: (Amounts & { second: number })[];
+  /** Each is the cores in use since the one before. */
+  cgroup?: { second: number; cores: number }[];
+  cores?: number | undefined;
+}
+
+/** What the node has used since the last reading. */
+export interface TotalGrowth {
+  counters: { span: TimeSpan; amounts: Amounts }[] | undefined;
+  cgroup: { span: TimeSpan; cores: number }[];
+  cores?: number | undefined;
 }
 
 /** Starts at the server's start, when its counters were 0, or else at the next reading. */
@@ -46,7 +62,7 @@ export function firstMark(node: Node, fromServerStart: boolean): TotalMark {
   };
 }
 
-async function fromEvents(ask: Ask, node: Node, mark: TotalMark): Promise<Reading> {
+async function readEvents(ask: Ask, node: Node): Promise<NonNullable<TotalReading['events']>> {
   const rows = await ask({
     table: 'events',
     columns: { name: text('event'), value: number('value') },
@@ -54,69 +70,93 @@ async function fromEvents(ask: Ask, node: Node, mark: TotalMark): Promise<Readin
   });
   const valueOf = (name: string) => rows.find((row) => row.name === name)?.value ?? 0;
   const cpuUs = valueOf(EVENTS.cpu) || valueOf(EVENTS.user) + valueOf(EVENTS.system);
-  const now = { cpuUs, diskRead: valueOf(EVENTS.read), diskWrite: valueOf(EVENTS.write) };
-  const restarted = !sameStart(mark.startedAt, node.startedAt) && node.startedAt > mark.metricLogTo;
-  const before = restarted || cpuUs < (mark.events?.cpuUs ?? 0) ? zero() : (mark.events ?? now);
-  mark.events = now;
-  mark.metricLogTo = Math.floor(node.now()) - 2;
   return {
-    amounts: growth(now, before),
+    amounts: { cpuUs, diskRead: valueOf(EVENTS.read), diskWrite: valueOf(EVENTS.write) },
     source: `system.events ${valueOf(EVENTS.cpu) ? EVENTS.cpu : `${EVENTS.user} + ${EVENTS.system}`}`,
+    timeUs: Math.floor(node.now() * 1e6),
   };
 }
 
-async function fromMetricLog(ask: Ask, mark: TotalMark): Promise<Reading> {
+function readMetricLog(ask: Ask, node: Node, mark: TotalMark) {
   const sumOf = (event: string) => number(`sum(ProfileEvent_${event})`);
-  const [sums] = await ask({
+  return ask({
     table: 'metric_log',
     columns: {
-      to: number('toUnixTimestamp(max(event_time))'),
+      second: number(`greatest(toUnixTimestamp(event_time), ${Math.floor(node.now()) - DETAIL_SECONDS})`),
       cpuUs: sumOf(EVENTS.cpu),
       diskRead: sumOf(EVENTS.read),
       diskWrite: sumOf(EVENTS.write),
     },
     where: between(mark.metricLogTo + 1),
-  });
-  const { to, ...amounts } = sums!;
-  mark.events = undefined;
-  mark.metricLogTo = Math.max(mark.metricLogTo, to);
-  return { amounts, source: `system.metric_log ${EVENTS.cpu}` };
-}
-
-/** Each sample is the cores in use since the one before. Undefined where the server is not in a cgroup that it reads. */
-async function cgroupCpuUs(ask: Ask, node: Node, mark: TotalMark): Promise<number | undefined> {
-  const samples = await ask({
-    table: 'asynchronous_metric_log',
-    columns: { second: number('toUnixTimestamp(event_time)'), cores: number('sum(value)') },
-    where: `metric IN ('CGroupUserTime', 'CGroupSystemTime') AND ${between(Math.max(mark.cgroupTo - MAX_SAMPLE_GAP_SECONDS, Math.floor(node.now()) - 86_400))}`,
     rest: 'GROUP BY r_second',
   });
-  if (!samples.some(({ cores }) => cores > 0)) return undefined;
-  samples.sort((a, b) => a.second - b.second);
-  let seconds = 0;
-  samples.forEach(({ second, cores }, i) => {
-    const gap = second - (samples[i - 1]?.second ?? second - 1);
-    if (second > mark.cgroupTo) seconds += cores * (gap > MAX_SAMPLE_GAP_SECONDS ? 1 : gap);
-  });
-  mark.cgroupTo = Math.max(mark.cgroupTo, samples.at(-1)!.second);
-  return seconds * 1e6;
 }
 
-/** What the node has used since `last`, and the mark for next time. */
-export async function readTotal(
-  ask: Ask,
-  node: Node,
-  last: TotalMark,
-): Promise<{ growth: Amounts | undefined; mark: TotalMark }> {
-  const mark = { ...last };
-  const hasMetricLog = hasColumn(node, 'metric_log')(`ProfileEvent_${EVENTS.cpu}`);
-  const [counters, cpuUs] = await Promise.all([
-    node.tables.has('events') ? fromEvents(ask, node, mark) : hasMetricLog ? fromMetricLog(ask, mark) : undefined,
-    node.tables.has('asynchronous_metric_log') ? cgroupCpuUs(ask, node, mark) : undefined,
-  ]);
-  // So that the cgroup, if it appears later, does not count again what the counters have.
-  if (cpuUs === undefined) mark.cgroupTo = Math.floor(node.now());
-  mark.startedAt = node.startedAt;
-  mark.source = cpuUs === undefined ? counters?.source : 'cgroup (system.asynchronous_metric_log)';
-  return { growth: cpuUs === undefined ? counters?.amounts : { ...(counters?.amounts ?? zero()), cpuUs }, mark };
+function readCgroup(ask: Ask, node: Node, mark: TotalMark) {
+  const from = Math.max(mark.cgroupTo + 1, Math.floor(node.now()) - DETAIL_SECONDS);
+  return ask({
+    table: 'asynchronous_metric_log',
+    columns: { second: number('toUnixTimestamp(event_time)'), cores: number('sum(value)') },
+    where: `metric IN ('CGroupUserTime', 'CGroupSystemTime') AND ${between(from)}`,
+    rest: 'GROUP BY r_second',
+  });
+}
+
+async function readCores(ask: Ask): Promise<number | undefined> {
+  const [row] = await ask({
+    table: 'asynchronous_metrics',
+    columns: { cores: number('count()') },
+    where: "startsWith(metric, 'OSUserTimeCPU')",
+  });
+  return row?.cores || undefined;
+}
+
+/** The reads that fill `into`. */
+export function totalReads(node: Node, mark: TotalMark, into: TotalReading): MetricRead[] {
+  const reads: MetricRead[] = [
+    { table: 'events', run: async (ask) => (into.events = await readEvents(ask, node)) },
+    { table: 'asynchronous_metric_log', run: async (ask) => (into.cgroup = await readCgroup(ask, node, mark)) },
+    { table: 'asynchronous_metrics', run: async (ask) => (into.cores = await readCores(ask)) },
+  ];
+  if (!node.tables.has('events') && hasColumn(node, 'metric_log')(`ProfileEvent_${EVENTS.cpu}`))
+    reads.push({ table: 'metric_log', run: async (ask) => (into.metricLog = await readMetricLog(ask, node, mark)) });
+  return reads;
+}
+
+const bySecond = <Row extends { second: number }>(rows: readonly Row[]) => rows.toSorted((a, b) => a.second - b.second);
+
+/** Moves the mark over a reading that was taken at the end of `interval`. */
+export function advanceMark(
+  mark: TotalMark,
+  { events, metricLog, cgroup = [], cores }: TotalReading,
+  startedAt: number,
+  interval: TimeSpan,
+): TotalGrowth {
+  const grown: TotalGrowth = { counters: undefined, cgroup: [], cores };
+  if (events) {
+    const restarted = !sameStart(mark.startedAt, startedAt) && startedAt > mark.metricLogTo;
+    const isReset = restarted || events.amounts.cpuUs < (mark.events?.cpuUs ?? 0);
+    const amounts = growth(events.amounts, isReset ? zero() : (mark.events ?? events.amounts));
+    grown.counters = [{ span: spanOf(mark.eventsUs ?? interval.fromUs, interval.toUs), amounts }];
+    Object.assign(mark, { startedAt, events: events.amounts, eventsUs: interval.toUs, source: events.source });
+    mark.metricLogTo = Math.floor(interval.toUs / 1e6) - 2;
+  } else if (metricLog) {
+    grown.counters = bySecond(metricLog).map(({ second, ...amounts }) => {
+      const span = spanOf(mark.metricLogTo * 1e6, second * 1e6);
+      mark.metricLogTo = second;
+      return { span, amounts };
+    });
+    Object.assign(mark, { startedAt, events: undefined, eventsUs: undefined });
+    mark.source = `system.metric_log ${EVENTS.cpu}`;
+  }
+
+  // A server that cannot read its cgroup may still log zeros for it.
+  for (const { second, cores } of cgroup.some((sample) => sample.cores > 0) ? bySecond(cgroup) : []) {
+    const from = second - mark.cgroupTo > MAX_SAMPLE_GAP_SECONDS ? second - 1 : mark.cgroupTo;
+    grown.cgroup.push({ span: spanOf(from * 1e6, second * 1e6), cores });
+    mark.cgroupTo = second;
+  }
+  // This bounds the next read of a table that has no such samples, or is no longer written.
+  mark.cgroupTo = Math.max(mark.cgroupTo, Math.floor(interval.toUs / 1e6) - 2 * MAX_SAMPLE_GAP_SECONDS);
+  return grown;
 }

@@ -1,8 +1,8 @@
 import { number, text } from '../clickhouse/columns.js';
-import type { Node } from '../clickhouse/node.js';
 import { list, literal } from '../clickhouse/sql.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { Metric } from '../signals/records.js';
+import type { MetricRead } from './isolated-reads.js';
 
 // The server's own counters and gauges, named as on its Prometheus endpoint.
 
@@ -43,18 +43,24 @@ const FAMILIES = [
   },
 ] as const;
 
-export interface CounterOptions {
+type Family = (typeof FAMILIES)[number];
+
+/** Values by name, for each table that answered. */
+export type Counters = Partial<Record<Family['table'], Map<string, number>>>;
+
+/** When each counter was last known to be 0. Stored as JSON. */
+export interface CounterStarts {
   include: string | undefined;
-  /** When the server's counters were 0. */
-  startUs: number;
-  timeUs: number;
+  serverStartUs: number;
+  /** Unset until system.events has been read with this pattern and since this start. */
+  byName?: Record<string, number>;
 }
 
 async function readFamily(
   ask: Ask,
-  { table, column, prefix, kind, defaults }: (typeof FAMILIES)[number],
-  { include, startUs, timeUs }: CounterOptions,
-): Promise<Metric[]> {
+  { table, column, prefix, kind, defaults }: Family,
+  include: string | undefined,
+): Promise<Map<string, number>> {
   const name = `concat('${prefix}', replaceRegexpAll(${column}, '[^a-zA-Z0-9_]', '_'))`;
   const rows = await ask({
     table,
@@ -64,23 +70,43 @@ async function readFamily(
   // system.events leaves out what is still 0, and a rate needs the 0 to see the first increase.
   const values = new Map(kind === 'sum' ? defaults.map((event) => [prefix + event, 0]) : []);
   for (const row of rows) if (Number.isFinite(row.value)) values.set(row.name, row.value);
-  return [...values].map(([name, value]) => ({
-    name,
-    unit: '',
-    description: '',
-    kind,
-    points: [{ attributes: {}, startUs: kind === 'sum' ? startUs : timeUs, timeUs, value }],
-  }));
+  return values;
 }
 
-export async function readServerCounters(ask: Ask, node: Node, options: CounterOptions): Promise<Metric[]> {
-  const granted = FAMILIES.filter(({ table }) => node.tables.has(table));
-  return (await Promise.all(granted.map((family) => readFamily(ask, family, options)))).flat();
+/** The reads that fill `into`. */
+export const counterReads = (include: string | undefined, into: Counters): MetricRead[] =>
+  FAMILIES.map((family) => ({
+    table: family.table,
+    run: async (ask) => (into[family.table] = await readFamily(ask, family, include)),
+  }));
+
+/** A counter that the last reading of system.events lacked was 0 then, so it is a new series and not history. */
+export function noteCounterStarts(
+  last: CounterStarts | undefined,
+  { events }: Counters,
+  { include, serverStartUs, lastReportUs }: Omit<CounterStarts, 'byName'> & { lastReportUs: number },
+): CounterStarts {
+  const known = last?.serverStartUs === serverStartUs ? last.byName : undefined;
+  if (!events) return known ? last! : { include, serverStartUs };
+  // What a changed pattern adds may have been counting since the server's start.
+  const unknownStartUs = known && last!.include === include ? lastReportUs : serverStartUs;
+  const byName = Object.fromEntries([...events.keys()].map((name) => [name, known?.[name] ?? unknownStartUs]));
+  return { include, serverStartUs, byName };
+}
+
+export function counterMetrics(counters: Counters, { byName }: CounterStarts, timeUs: number): Metric[] {
+  return FAMILIES.flatMap(({ table, kind }) =>
+    [...(counters[table] ?? [])].map(([name, value]) => ({
+      name,
+      unit: '',
+      description: '',
+      kind,
+      points: [{ attributes: {}, startUs: kind === 'sum' ? byName![name]! : timeUs, timeUs, value }],
+    })),
+  );
 }
 
 /** Resident memory where the server reports it, else what it has tracked. */
-export function totalMemoryIn(counters: readonly Metric[]): number | undefined {
-  const valueOf = (name: string) =>
-    counters.find((metric) => metric.name === name)?.points[0]?.value as number | undefined;
-  return valueOf('ClickHouseAsyncMetrics_MemoryResident') ?? valueOf('ClickHouseMetrics_MemoryTracking');
-}
+export const totalMemoryIn = ({ asynchronous_metrics, metrics }: Counters): number | undefined =>
+  asynchronous_metrics?.get('ClickHouseAsyncMetrics_MemoryResident') ??
+  metrics?.get('ClickHouseMetrics_MemoryTracking');

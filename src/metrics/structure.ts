@@ -1,7 +1,8 @@
 import { number, text, type Column } from '../clickhouse/columns.js';
-import type { Node } from '../clickhouse/node.js';
 import type { Ask } from '../clickhouse/together.js';
-import type { Metric } from '../signals/records.js';
+import { groupBy } from '../lists.js';
+import type { Attributes, Metric } from '../signals/records.js';
+import { stableName } from '../tables/table-name.js';
 import { gauge } from './gauge.js';
 
 /** Gauges from one system table: one point for each group of its rows. */
@@ -10,7 +11,7 @@ export interface GaugeSet {
   where?: string;
   /** SQL by attribute name. */
   by: Record<string, string>;
-  /** The groups with the most of the first are kept. */
+  /** The groups with the most of the first are kept. Tables of one label add up, unless the SQL takes a maximum. */
   gauges: [name: string, unit: string, sql: string, description: string][];
 }
 
@@ -79,14 +80,8 @@ export const STRUCTURE: GaugeSet[] = [
   },
 ];
 
-export async function readGauges(
-  ask: Ask,
-  node: Node,
-  { table, where, by, gauges }: GaugeSet,
-  limit: number,
-  timeUs: number,
-): Promise<Metric[]> {
-  if (!node.tables.has(table)) return [];
+/** The points have no time yet. */
+export async function readGauges(ask: Ask, { table, where, by, gauges }: GaugeSet, limit: number): Promise<Metric[]> {
   const labels = Object.keys(by);
   const columns: Record<string, Column<string | number>> = Object.fromEntries([
     ...labels.map((label, i) => [`label${i}`, text(by[label]!)]),
@@ -99,15 +94,23 @@ export async function readGauges(
     where,
     rest: groups && `GROUP BY ${groups} ORDER BY r_value0 DESC, ${groups} LIMIT ${limit}`,
   });
-  const attributesOf = (row: (typeof rows)[number]) =>
-    Object.fromEntries(labels.map((label, i) => [label, row[`label${i}`] || undefined]));
-  return gauges.map(([name, unit, , description], i) =>
-    gauge(
+  const attributesOf = (row: (typeof rows)[number]): Attributes => {
+    const attributes = Object.fromEntries(labels.map((label, i) => [label, row[`label${i}`] || undefined]));
+    if (by === BY_TABLE)
+      attributes['clickhouse.table'] = stableName({ database: String(row.label0), table: String(row.label1) }).table;
+    return attributes;
+  };
+  const series = [...groupBy(rows, (row) => JSON.stringify(attributesOf(row))).values()];
+  return gauges.map(([name, unit, sql, description], i) => {
+    const combine = /^(?:max|arrayMax)\(/.test(sql) ? Math.max : (a: number, b: number) => a + b;
+    const valueOf = (group: typeof rows) =>
+      group.map((row) => row[`value${i}`] as number).reduce((a, b) => combine(a, b));
+    return gauge(
       name,
       unit,
       description,
-      timeUs,
-      rows.map((row) => [row[`value${i}`] as number, attributesOf(row)]),
-    ),
-  );
+      0,
+      series.map((group) => [valueOf(group), attributesOf(group[0]!)]),
+    );
+  });
 }

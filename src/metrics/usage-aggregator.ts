@@ -1,27 +1,47 @@
-import type { Histogram, Metric, Point } from '../signals/records.js';
-import { PART_EVENTS } from '../tables/part-log.js';
+import type { Histogram, Metric } from '../signals/records.js';
 import { operationOf } from '../tables/query-name.js';
-import { ACTIVITIES } from '../tables/resource-usage.js';
-import { MULTIPLE_TABLES, type Amounts, type PartUsage, type QueryUsage } from '../tables/usage-rows.js';
+import { stableName, type TableName } from '../tables/table-name.js';
+import type { Amounts, PartUsage, QueryUsage } from '../tables/usage-rows.js';
+import { add, combine, growth, zero } from './amounts.js';
+import { BackgroundWork, type Background, type RunningJob } from './background-work.js';
+import { lengthOf, openInterval, spanOf, spread, type Work } from './intervals.js';
+import type { TotalGrowth } from './node-total.js';
 import { CappedSeries, type Series } from './series.js';
-import { addSample, book, combine, growth, newSplit, settle, zero, type Measured, type Split } from './split.js';
+import {
+  addReading,
+  book,
+  bookDoubled,
+  closeHistory,
+  lastReadingUs,
+  newSplit,
+  settledUs,
+  settleOldest,
+  type Split,
+} from './split.js';
+import { seconds, splitMetrics, sum } from './usage-metrics.js';
 
 /** The semantic conventions' bounds for a database call, extended for analytical queries. */
 const DURATION_BOUNDS = [0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10, 30, 60, 300];
 /** How far a start worked out from `elapsed` may be from the logged one. */
 const START_TOLERANCE_US = 900_000;
 const FORGET_RUNNING_US = 3600e6;
+/** More than these are settled without waiting, which bounds the state at a very short `metrics.interval`. */
+const MAX_OPEN_INTERVALS = 120;
+const CLOCK_JITTER_US = 2e6;
 const USER_LABELS = ['clickhouse.user', 'db.namespace', 'db.operation.name'];
+const TABLE_LABELS = ['clickhouse.database', 'clickhouse.table', 'clickhouse.activity'];
 
-export type RunningQuery = Pick<QueryUsage, 'idHash' | 'startUs' | 'user' | 'database' | 'kind'> & Amounts;
+type Labelled = Pick<QueryUsage, 'user' | 'database' | 'kind' | 'textStart'>;
+export type RunningQuery = Labelled & Pick<QueryUsage, 'idHash' | 'startUs' | 'userFrom'> & Amounts;
 
 /** What the node was doing at one moment. */
 export interface Observation {
   timeUs: number;
-  running: RunningQuery[];
-  oldestMergeUs: number;
-  /** What the whole node has used since the last observation. Undefined where the server does not say. */
-  totalGrowth: Amounts | undefined;
+  queries: readonly RunningQuery[];
+  jobs: readonly RunningJob[];
+  /** The activities whose running jobs could be read. */
+  listed: readonly Work[];
+  total: TotalGrowth;
 }
 
 interface Watched {
@@ -34,9 +54,13 @@ interface Watched {
 /** A node's sums, as stored. They outlive restarts of the server and of the agent. */
 export interface Sums {
   split: Split;
-  hasTotal: boolean;
+  background: Background;
+  /** The first report has been made. */
+  baselined: boolean;
   /** When a series that is new now starts: the last report. */
   reportedUs: number;
+  /** The time of the split's last reported points. */
+  splitReportedUs: number;
   running: Watched[];
   userCpu: Series<number>;
   tableCpu: Series<number>;
@@ -46,8 +70,10 @@ export interface Sums {
 export function newSums(splitStartUs: number, rowsStartUs: number): Sums {
   return {
     split: newSplit(splitStartUs),
-    hasTotal: false,
+    background: { jobs: [] },
+    baselined: false,
     reportedUs: rowsStartUs,
+    splitReportedUs: splitStartUs,
     running: [],
     userCpu: {},
     tableCpu: {},
@@ -55,146 +81,141 @@ export function newSums(splitStartUs: number, rowsStartUs: number): Sums {
   };
 }
 
-/** OPTIMIZE shows the CPU of the merge that it runs, which part_log reports too. */
-const isCountedElsewhere = (kind: string) => kind === 'Optimize';
-
-const unquoted = (name: string) => (name.includes('`') ? name.replace(/^`|`$/g, '') : name);
+/** When its merge ends, an OPTIMIZE adds the merge's counters to its own, and so a second time to the server's. */
+export const repeatsItsMerges = (kind: string): boolean => kind === 'Optimize';
 
 /** Adds up one node's finished and running work, counting nothing twice. Pure. */
 export class UsageAggregator {
   private readonly userCpu: CappedSeries<number>;
   private readonly tableCpu: CappedSeries<number>;
   private readonly durations: CappedSeries<Omit<Histogram, 'bounds'>>;
+  private readonly background: BackgroundWork;
 
   constructor(
     readonly sums: Sums,
     maxSeries: number,
   ) {
-    this.userCpu = new CappedSeries(sums.userCpu, USER_LABELS, maxSeries, () => 0);
-    this.tableCpu = new CappedSeries(
-      sums.tableCpu,
-      ['clickhouse.database', 'clickhouse.table', 'clickhouse.activity'],
-      maxSeries,
-      () => 0,
-    );
+    this.userCpu = new CappedSeries(sums.userCpu, USER_LABELS, maxSeries, () => 0, sums);
+    this.tableCpu = new CappedSeries(sums.tableCpu, TABLE_LABELS, maxSeries, () => 0, sums);
     const empty = () => ({ counts: Array<number>(DURATION_BOUNDS.length + 1).fill(0), sum: 0 });
-    this.durations = new CappedSeries(sums.durations, [...USER_LABELS, 'error.type'], maxSeries, empty);
+    this.durations = new CappedSeries(sums.durations, [...USER_LABELS, 'error.type'], maxSeries, empty, sums);
+    this.background = new BackgroundWork(sums.background, sums.split, (work, cpuUs, timeUs) =>
+      this.bookTable(stableName(work), work.activity, cpuUs, timeUs),
+    );
   }
 
-  observe({ timeUs, running, oldestMergeUs, totalGrowth }: Observation): void {
+  /** The interval that a reading at `timeUs` ends. After the server's clock was set back, the split goes on from there. */
+  intervalTo(timeUs: number): { fromUs: number; toUs: number } {
     const { sums } = this;
-    for (const query of running.filter(({ kind }) => !isCountedElsewhere(kind))) {
+    if (timeUs < lastReadingUs(sums.split) - CLOCK_JITTER_US) {
+      this.settle(Infinity, sums.split.source);
+      sums.split.intervals = [openInterval(timeUs - CLOCK_JITTER_US)];
+      sums.splitReportedUs = sums.split.historyUs = settledUs(sums.split);
+      sums.running = sums.running.filter(({ seenUs }) => seenUs < timeUs);
+      sums.background.jobs = [];
+    }
+    const fromUs = lastReadingUs(sums.split);
+    return { fromUs, toUs: Math.max(timeUs, fromUs + 1000) };
+  }
+
+  observe({ timeUs, queries, jobs, listed, total }: Observation): void {
+    const { split, running } = this.sums;
+    for (const query of queries) {
       let watched = this.watchedAs(query);
       if (!watched)
-        sums.running.push(
+        running.push(
           (watched = { idHash: query.idHash, startUs: query.startUs, seenUs: query.startUs, booked: zero() }),
         );
       this.bookQuery(query, growth(query, watched.booked), watched.seenUs, timeUs);
       watched.booked = combine(query, watched.booked, Math.max);
       watched.seenUs = timeUs;
     }
-    sums.hasTotal = totalGrowth !== undefined;
-    if (totalGrowth) addSample(sums.split, timeUs, totalGrowth, oldestMergeUs);
+    this.background.observe(jobs, listed, timeUs);
+
+    if (total.counters) split.intervals.at(-1)!.counters ??= zero();
+    addReading(split, timeUs);
+    for (const { span, amounts } of total.counters ?? [])
+      spread(split.intervals, span, (interval, share) => add((interval.counters ??= zero()), amounts, share));
+    for (const { span, cores } of total.cgroup) {
+      spread(split.intervals, span, ({ cgroup }, share) => {
+        cgroup.cpuUs += cores * share * lengthOf(span);
+        cgroup.coveredUs += share * lengthOf(span);
+      });
+    }
+    split.total.cores = total.cores ?? split.total.cores;
   }
 
-  addQuery(row: QueryUsage, endUs: number): void {
-    const { sums } = this;
+  addQuery(row: QueryUsage, table: TableName | undefined, endUs: number): void {
     if (row.request) {
       const seconds = row.durationMs / 1000;
       const { value } = this.durations.at(
-        [row.user, row.database, operationOf(row.kind) ?? '', row.errorName],
-        sums.reportedUs,
+        [row.user, row.database, operationOf(row.kind, row.textStart) ?? '', row.errorName],
+        endUs,
       );
       const bucket = DURATION_BOUNDS.findIndex((bound) => seconds <= bound);
       value.counts[bucket < 0 ? DURATION_BOUNDS.length : bucket]!++;
       value.sum += seconds;
     }
-    if (isCountedElsewhere(row.kind)) return;
+    if (row.nested) return;
     const watched = this.watchedAs(row);
-    if (watched) sums.running.splice(sums.running.indexOf(watched), 1);
-    this.bookQuery(row, watched ? growth(row, watched.booked) : row, watched?.seenUs ?? row.startUs, endUs);
-    if (row.table === '' || row.cpuUs === 0) return;
-    const dot = row.table === MULTIPLE_TABLES ? -1 : row.table.indexOf('.');
-    this.tableCpu.at(
-      [unquoted(row.table.slice(0, Math.max(0, dot))), unquoted(row.table.slice(dot + 1)), 'query'],
-      sums.reportedUs,
-    ).value += row.cpuUs;
+    if (watched) this.sums.running.splice(this.sums.running.indexOf(watched), 1);
+    const sinceUs = watched?.seenUs ?? row.startUs;
+    this.bookQuery(row, watched ? growth(row, watched.booked) : row, sinceUs, Math.max(endUs, sinceUs + 1));
+    if (table && !repeatsItsMerges(row.kind)) this.bookTable(table, 'query', row.cpuUs, endUs);
   }
 
   addPart(row: PartUsage, endUs: number): void {
-    const activity = PART_EVENTS[row.event]!.activity as Measured;
-    if (endUs > this.sums.split.startUs) book(this.sums.split, activity, row, endUs - row.durationMs * 1000 - 1000);
-    if (row.cpuUs > 0) this.tableCpu.at([row.database, row.table, activity], this.sums.reportedUs).value += row.cpuUs;
+    this.background.finish(row, endUs);
   }
 
-  /** `reportedUs` is the time up to which the log tables are flushed and have been read. */
-  settle(reportedUs: number): void {
-    settle(this.sums.split, reportedUs);
+  /** `readToUs` is the time up to which the log tables are flushed and have been read. */
+  settle(readToUs: number, countersSource: string | undefined): void {
+    const { sums } = this;
+    const { split } = sums;
+    while (split.intervals.length > 1) {
+      const oldest = split.intervals[0]!;
+      // The first report does not wait, because it is only a baseline.
+      if (sums.baselined && oldest.toUs > readToUs && split.intervals.length <= MAX_OPEN_INTERVALS) break;
+      settleOldest(split, this.background.claimsIn(oldest), countersSource);
+    }
+    if (sums.splitReportedUs === split.startUs) {
+      closeHistory(split);
+      this.background.closeHistory();
+    }
     // Their rows never came: the server crashed, or they were not logged.
-    this.sums.running = this.sums.running.filter(({ seenUs }) => reportedUs - seenUs < FORGET_RUNNING_US);
+    sums.running = sums.running.filter(({ seenUs }) => settledUs(split) - seenUs < FORGET_RUNNING_US);
   }
 
-  report(timeUs: number, totalSource: string | undefined): Metric[] {
-    const { split, hasTotal } = this.sums;
-    this.sums.reportedUs = timeUs;
-    const point = (value: number, attributes: Record<string, string | undefined>) => ({
-      attributes,
-      startUs: split.startUs,
-      timeUs,
-      value,
-    });
-    const activities = ACTIVITIES.filter((activity) => hasTotal || activity !== 'other').map((activity) => ({
-      ...split.used[activity],
-      by: { 'clickhouse.activity': activity },
-    }));
-    const seconds = (us: number) => us / 1e6;
-    const sum = (name: string, unit: string, description: string, points: Point<number>[]): Metric => ({
-      name,
-      unit,
-      description,
-      kind: 'sum',
-      points,
-    });
+  /** Empty unless an interval was settled since the last call. */
+  reportSplit(): Metric[] {
+    const { sums } = this;
+    if (settledUs(sums.split) <= sums.splitReportedUs) return [];
+    sums.splitReportedUs = settledUs(sums.split);
+    return splitMetrics(sums.split);
+  }
+
+  /** The sums by user and by table. */
+  report(timeUs: number): Metric[] {
+    Object.assign(this.sums, { baselined: true, reportedUs: timeUs });
     return [
-      sum(
-        'clickhouse.cpu.time',
-        's',
-        'CPU time by activity.',
-        activities.map(({ cpuUs, by }) => point(seconds(cpuUs), by)),
-      ),
-      sum(
-        'clickhouse.cpu.total',
-        's',
-        "The node's CPU time, which the activities add up to.",
-        hasTotal ? [point(seconds(split.total.cpuUs), { 'clickhouse.total.source': totalSource })] : [],
-      ),
-      sum(
-        'clickhouse.disk.io',
-        'By',
-        'Bytes to and from block devices, by activity.',
-        activities.flatMap(({ diskRead, diskWrite, by }) => [
-          point(diskRead, { ...by, 'disk.io.direction': 'read' }),
-          point(diskWrite, { ...by, 'disk.io.direction': 'write' }),
-        ]),
-      ),
       sum(
         'clickhouse.query.cpu.time',
         's',
         'CPU time of queries, finished or running.',
-        this.userCpu.points(timeUs, seconds),
+        this.userCpu.report(timeUs, seconds),
       ),
       sum(
         'clickhouse.table.cpu.time',
         's',
-        'CPU time of finished work, by table.',
-        this.tableCpu.points(timeUs, seconds),
+        'CPU time of finished queries and of background work, by table.',
+        this.tableCpu.report(timeUs, seconds),
       ),
       {
         name: 'clickhouse.query.duration',
         unit: 's',
         description: 'Duration of initial queries.',
         kind: 'histogram',
-        points: this.durations.points(timeUs, ({ counts, sum }) => ({
+        points: this.durations.report(timeUs, ({ counts, sum }) => ({
           bounds: DURATION_BOUNDS,
           counts: [...counts],
           sum,
@@ -210,13 +231,17 @@ export class UsageAggregator {
   }
 
   private bookQuery(
-    { user, database, kind }: Pick<QueryUsage, 'user' | 'database' | 'kind'>,
+    { user, database, kind, textStart }: Labelled,
     amounts: Amounts,
     sinceUs: number,
     untilUs: number,
   ): void {
-    // What was done before the total's start is no part of the total.
-    if (untilUs > this.sums.split.startUs) book(this.sums.split, 'query', amounts, sinceUs);
-    this.userCpu.at([user, database, operationOf(kind) ?? ''], this.sums.reportedUs).value += amounts.cpuUs;
+    if (repeatsItsMerges(kind)) return bookDoubled(this.sums.split, amounts, untilUs);
+    book(this.sums.split, 'query', amounts, spanOf(sinceUs, untilUs));
+    this.userCpu.at([user, database, operationOf(kind, textStart) ?? ''], untilUs).value += amounts.cpuUs;
+  }
+
+  private bookTable({ database, table }: TableName, activity: Work, cpuUs: number, timeUs: number): void {
+    if (cpuUs > 0) this.tableCpu.at([database, table, activity], timeUs).value += cpuUs;
   }
 }

@@ -1,8 +1,9 @@
 import { flag, number, text } from '../clickhouse/columns.js';
-import { cut } from '../clickhouse/sql.js';
+import { cut, list } from '../clickhouse/sql.js';
 import { PART_LOG_ROWS } from './part-log.js';
 import { idHashSql } from './query-identity.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
+import { SHARED_KINDS } from './query-name.js';
 import { cpuSql, profileEvent } from './resource-usage.js';
 import type { HasColumn, TableRead } from './table.js';
 
@@ -18,14 +19,29 @@ export interface QueryUsage extends Amounts {
   idHash: number;
   startUs: number;
   durationMs: number;
-  /** A request from a client, and not a shard's part of one or the flush of asynchronous inserts. */
+  /** A request from a client, and not a shard's part of one, the flush of asynchronous inserts or the server's own. */
   request: boolean;
+  /** The server ran it for another query, whose row has its CPU too. */
+  nested: boolean;
   user: string;
+  /** For a query that another one caused and that has no user: the `idHash` of that one. Otherwise 0. */
+  userFrom: number;
   database: string;
   kind: string;
+  /** The start of its text, where the kind alone does not give the operation. */
+  textStart: string;
   errorName: string;
-  /** `database.table`, `MULTIPLE_TABLES`, or empty. */
-  table: string;
+  /** `UsedTables` as one string, which many rows share. */
+  used: string;
+}
+
+export interface UsedTables {
+  /** The tables that it names and that it reached through them, as `database.table` with backticks where needed. */
+  tables: readonly string[];
+  /** The tables whose partitions it read, without backticks. */
+  readTables: readonly string[];
+  /** The materialized views that it ran. */
+  views: readonly string[];
 }
 
 export interface PartUsage extends Amounts {
@@ -33,9 +49,11 @@ export interface PartUsage extends Amounts {
   durationMs: number;
   database: string;
   table: string;
+  part: string;
+  /** Bytes from and to files, which the server records even where it records nothing from the kernel. */
+  fileRead: number;
+  fileWrite: number;
 }
-
-export const MULTIPLE_TABLES = '(multiple)';
 
 export const amountColumns = (has: HasColumn) => ({
   cpuUs: number(cpuSql(has) || '0'),
@@ -43,6 +61,42 @@ export const amountColumns = (has: HasColumn) => ({
   diskWrite: number(profileEvent(has, 'OSWriteBytes') || '0'),
 });
 
+/** The one kind of internal query that no other query causes. */
+const isRefresh = (has: HasColumn) => (has('client_name') ? "client_name = 'refreshable materialized view'" : '0');
+
+/** For query_log and system.processes. A dictionary's periodic reload is left out too, and so counts as `other`. */
+export const nestedSql = (has: HasColumn): string =>
+  has('is_internal') ? `(is_internal AND NOT ${isRefresh(has)})` : '0';
+
+/** The columns that label a query, in query_log and in system.processes. */
+export function labelColumns(has: HasColumn) {
+  const kind = has('query_kind') ? 'query_kind' : "''";
+  return {
+    idHash: number(idHashSql('query_id')),
+    user: text("if(initial_user = '', user, initial_user)"),
+    userFrom: number(
+      `if(user = '' AND initial_user = '' AND NOT is_initial_query, ${idHashSql('initial_query_id')}, 0)`,
+    ),
+    database: text(cut('current_database', 256)),
+    kind: text(kind),
+    textStart: text(`if(${kind} IN ${list(SHARED_KINDS)}, substring(query, 1, 1024), '')`),
+  };
+}
+
+/** A query over more tables than this is booked to `(multiple)` whichever of them are read. */
+const MAX_NAMES = 50;
+
+const joined = (names: string | false) =>
+  names ? `arrayStringConcat(arraySlice(${names}, 1, ${MAX_NAMES}), char(1))` : "''";
+
+export function parseUsed(used: string): UsedTables {
+  const [tables = [], readTables = [], views = []] = used
+    .split('\x02')
+    .map((names) => (names ? names.split('\x01') : []));
+  return { tables, readTables, views };
+}
+
+const READ_TABLES = "arrayDistinct(arrayMap(name -> replaceRegexpOne(name, '[.][^.]*$', ''), partitions))";
 const TABLES = "arrayFilter(name -> name != 'system.one' AND NOT startsWith(name, '_table_function.'), tables)";
 
 export const queryUsage: TableRead<QueryUsage> = {
@@ -51,15 +105,15 @@ export const queryUsage: TableRead<QueryUsage> = {
   identity: 'query_id, toInt8(type), query_duration_ms',
   columns: (has) => ({
     ...amountColumns(has),
-    idHash: number(idHashSql('query_id')),
+    ...labelColumns(has),
     startUs: number('toUnixTimestamp64Micro(query_start_time_microseconds)'),
     durationMs: number('query_duration_ms'),
-    request: flag("(is_initial_query OR initial_query_id = '') AND query_kind != 'AsyncInsertFlush'"),
-    user: text("if(initial_user = '', user, initial_user)"),
-    database: text(cut('current_database', 256)),
-    kind: text('query_kind'),
+    request: flag(
+      `(is_initial_query OR initial_query_id = '') AND query_kind != 'AsyncInsertFlush' AND NOT ${nestedSql(has)} AND NOT ${isRefresh(has)}`,
+    ),
+    nested: flag(nestedSql(has)),
     errorName: text("if(exception_code = 0, '', toString(errorCodeToName(exception_code)))"),
-    table: text(`if(length(${TABLES}) > 1, '${MULTIPLE_TABLES}', ${TABLES}[1])`),
+    used: text([TABLES, has('partitions') && READ_TABLES, has('views') && 'views'].map(joined).join(' || char(2) || ')),
   }),
 };
 
@@ -73,5 +127,8 @@ export const partUsage: TableRead<PartUsage> = {
     durationMs: number('duration_ms'),
     database: text('database'),
     table: text('table'),
+    part: text('part_name'),
+    fileRead: number(profileEvent(has, 'ReadBufferFromFileDescriptorReadBytes') || '0'),
+    fileWrite: number(profileEvent(has, 'WriteBufferFromFileDescriptorWriteBytes') || '0'),
   }),
 };

@@ -1,3 +1,4 @@
+import { groupBy } from '../../lists.js';
 import type { Snapshot } from '../../metrics/metrics-exporter.js';
 import { ACTIVITIES, type Activity } from '../../tables/resource-usage.js';
 import { pointsOf, WINDOW_US } from './points.js';
@@ -13,10 +14,13 @@ const CHARTS = {
 };
 type ChartName = keyof typeof CHARTS;
 
-type Sample = { timeUs: number } & Record<ChartName, Partial<Record<Activity, number>>>;
+/** `sumsUs` is when the sums were read. It is unset until they have been settled, which takes a later snapshot. */
+type Sample = { timeUs: number; sumsUs?: number } & Record<ChartName, Partial<Record<Activity, number>>>;
 
 /** Cores, bytes and bytes a second, at `times` in seconds. Null is unknown, and an activity never known is left out. */
 export type Charts = { times: number[] } & Record<ChartName, Partial<Record<Activity, (number | null)[]>>>;
+
+const hasSums = ({ sumsUs }: Sample) => sumsUs !== undefined;
 
 function perChart<Value>(valueOf: (name: ChartName) => Value): Record<ChartName, Value> {
   return { cpu: valueOf('cpu'), memory: valueOf('memory'), read: valueOf('read'), write: valueOf('write') };
@@ -32,10 +36,10 @@ function sampleOf(snapshot: Snapshot): Sample {
   return { timeUs: snapshot.timeUs, ...perChart(byActivity) };
 }
 
-/** The last sample of each step. Sums lose nothing by it. */
+/** The last sample of each step, and if it can be one with sums. Sums lose nothing by it. */
 function thinned(samples: Sample[], stepUs: number): Sample[] {
-  const stepOf = (sample: Sample | undefined) => sample && Math.floor(sample.timeUs / stepUs);
-  return samples.filter((sample, i) => stepOf(sample) !== stepOf(samples[i + 1]));
+  const steps = groupBy(samples, ({ timeUs }) => Math.floor(timeUs / stepUs));
+  return [...steps.values()].map((step) => step.findLast(hasSums) ?? step.at(-1)!);
 }
 
 /** One node's resource use by activity over the last hour, in bounded memory. */
@@ -48,23 +52,39 @@ export class Timeline {
     // The second condition is for a server whose clock was set back.
     const kept = this.samples.filter(({ timeUs }) => timeUs >= snapshot.timeUs - WINDOW_US && timeUs < snapshot.timeUs);
     this.samples = kept.length < MAX_SAMPLES ? kept : thinned(kept, WINDOW_US / (MAX_SAMPLES / 2));
-    this.samples.push(sampleOf(snapshot));
+    const { memory, ...sums } = sampleOf(snapshot);
+    this.samples.push({ ...perChart(() => ({})), timeUs: snapshot.timeUs, memory });
+
+    const [point] = pointsOf(snapshot, CHARTS.cpu.metric);
+    if (!point) return;
+    const sumsUs = point.timeUs ?? snapshot.timeUs;
+    const readIn = this.samples.find(({ timeUs }) => timeUs >= sumsUs) ?? this.samples.at(-1)!;
+    Object.assign(readIn, { ...sums, timeUs: readIn.timeUs, sumsUs });
   }
 
   charts(): Charts {
     const spanUs = (this.samples.at(-1)?.timeUs ?? 0) - (this.samples[0]?.timeUs ?? 0);
     // In whole seconds, so that the points stay the same from one refresh to the next.
     const stepUs = Math.ceil(spanUs / MAX_POINTS / 1e6) * 1e6;
-    const samples = this.samples.length > MAX_POINTS + 1 ? thinned(this.samples, stepUs) : this.samples;
     const gapUs = Math.max(60e6, 3000 * this.intervalMs) + stepUs;
-    const periods = samples.slice(1).map((to, i) => ({ from: samples[i]!, to }));
+    const all = this.samples.length > MAX_POINTS + 1 ? thinned(this.samples, stepUs) : this.samples;
+    // The charts end together, at the newest sums, unless those have stopped coming.
+    const newest = all.findLastIndex(hasSums);
+    const samples = newest >= 0 && all.at(-1)!.timeUs - all[newest]!.timeUs <= gapUs ? all.slice(0, newest + 1) : all;
+    const periods = samples.slice(1).map((to, i) => ({
+      from: samples[i]!,
+      to,
+      sumsBefore: samples.slice(0, i + 1).findLast(hasSums),
+      sumsAfter: samples.slice(i + 1).find(hasSums),
+    }));
 
     const valuesOf = (name: ChartName, activity: Activity) =>
-      periods.map(({ from, to }) => {
-        const [before, now] = [from[name][activity], to[name][activity]];
-        if (now === undefined || to.timeUs - from.timeUs > gapUs) return null;
-        if (!CHARTS[name].cumulative) return now;
-        return before === undefined || now < before ? null : ((now - before) * 1e6) / (to.timeUs - from.timeUs);
+      periods.map(({ from, to, sumsBefore, sumsAfter }) => {
+        if (to.timeUs - from.timeUs > gapUs) return null;
+        if (!CHARTS[name].cumulative) return to[name][activity] ?? null;
+        const [before, now] = [sumsBefore?.[name][activity], sumsAfter?.[name][activity]];
+        if (before === undefined || now === undefined || now < before) return null;
+        return ((now - before) * 1e6) / (sumsAfter!.sumsUs! - sumsBefore!.sumsUs!);
       });
     const seriesOf = (name: ChartName) =>
       Object.fromEntries(
