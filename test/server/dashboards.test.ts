@@ -21,6 +21,25 @@ let lastHour: View;
 
 beforeAll(async () => {
   [server, datadog] = await Promise.all([ClickHouse.start(), DatadogIntake.start()]);
+  const warehouse = (database: string, temporality: string) => ({
+    name: database,
+    type: 'clickhouse',
+    url: server.url,
+    database,
+    temporality,
+  });
+  chtail = new Chtail({
+    sources: [sourceOf(server.url, { backfill: '10m' })],
+    destinations: [
+      warehouse('otel', 'cumulative'),
+      warehouse('otel_delta', 'delta'),
+      datadog.destination({ tags: ['env:test'] }),
+    ],
+  });
+  // The first run sets the baseline of the deltas.
+  await server.flush();
+  await chtail.once();
+
   await server.sql('CREATE TABLE orders (id UInt64) ENGINE = MergeTree ORDER BY id');
   await server.sql('INSERT INTO orders SELECT number FROM numbers(100000)');
   await server.sql(`SELECT sum(id) FROM remote('127.0.0.1:${server.options.tcpPort}', default.orders)`, {
@@ -37,21 +56,6 @@ beforeAll(async () => {
   await plantParts(server, 'quick', { at });
   await plantLines(server, 'line', { at });
 
-  const warehouse = (database: string, temporality: string) => ({
-    name: database,
-    type: 'clickhouse',
-    url: server.url,
-    database,
-    temporality,
-  });
-  chtail = new Chtail({
-    sources: [sourceOf(server.url, { backfill: '10m' })],
-    destinations: [
-      warehouse('otel', 'cumulative'),
-      warehouse('otel_delta', 'delta'),
-      datadog.destination({ tags: ['env:test'] }),
-    ],
-  });
   await chtail.once();
   await plantQueries(server, 'alice-again', { at: secondsAgo(1), rows: 20 });
   await chtail.once();
