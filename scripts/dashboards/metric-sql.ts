@@ -70,10 +70,22 @@ ${from(pairedPoints(plugin, measure, selection))}
 WHERE known`;
 }
 
+/** The split by activity is reported one reading behind the other metrics. */
+const SPLIT_METRICS = ['clickhouse.cpu.time', 'clickhouse.disk.io'];
+
+/** How far a metric has been reported, by one that is always sent. Its own last point may be older, since a delta of 0 is not. */
+function reportedTo(plugin: Plugin, { metric }: Selection): string {
+  const [table, always] = SPLIT_METRICS.includes(metric)
+    ? ['otel_metrics_sum', 'clickhouse.cpu.time']
+    : ['otel_metrics_gauge', 'clickhouse.running.count'];
+  const inRange = [`TimeUnix >= ${plugin.from}`, `TimeUnix <= ${plugin.to}`];
+  return `(SELECT toFloat64(max(TimeUnix)) FROM ${table}\n${where(`MetricName = '${always}'`, ...inRange, ...OF_NODES)})`;
+}
+
 /** Growth per second. The last step is divided by as much of it as has been reported. */
 export function rate(plugin: Plugin, measure: Measure, selection: Selection): string {
   const rates = `SELECT step, name,
-  sum(growth * share) / least(${plugin.step}, max(max(ended)) OVER () - step) AS rate,
+  sum(growth * share) / least(${plugin.step}, greatest(max(max(ended)) OVER (), ${reportedTo(plugin, selection)}) - step) AS rate,
   sum(sum(growth * share)) OVER (PARTITION BY name) AS total
 ${from(growthByStep(plugin, measure, selection))}
 GROUP BY step, name`;

@@ -29,16 +29,17 @@ beforeAll(async () => {
     temporality,
   });
   chtail = new Chtail({
-    sources: [sourceOf(server.url, { backfill: '10m' })],
+    sources: [sourceOf(server.url, { backfill: '10m', metrics: { top_queries: 0 } })],
     destinations: [
       warehouse('otel', 'cumulative'),
       warehouse('otel_delta', 'delta'),
       datadog.destination({ tags: ['env:test'] }),
     ],
   });
-  // The first run sets the baseline of the deltas.
+  // The first run sets the baseline of the deltas. It must leave the past minutes' top queries open.
   await server.flush();
   await chtail.once();
+  delete chtail.config.sources[0].metrics;
 
   await server.sql('CREATE TABLE orders (id UInt64) ENGINE = MergeTree ORDER BY id');
   await server.sql('INSERT INTO orders SELECT number FROM numbers(100000)');
@@ -88,9 +89,7 @@ describe.each(['official', 'altinity'])('Grafana, %s plugin', (plugin) => {
 
   /** The area under each line of a rate, up to the newest point. */
   async function areas(title: string, view: Partial<View> = {}, database = 'otel'): Promise<Record<string, number>> {
-    const newest = Number(
-      await server.quietly(`SELECT toFloat64(max(TimeUnix)) FROM ${database}.otel_metrics_histogram`),
-    );
+    const newest = Number(await server.quietly(`SELECT toFloat64(max(TimeUnix)) FROM ${database}.otel_metrics_gauge`));
     const totals: Record<string, number> = {};
     for (const { time, series, value } of await rows(panel(title), view, database))
       totals[series] = (totals[series] ?? 0) + value * Math.min(STEP, newest - secondsOf(time));
@@ -199,6 +198,19 @@ describe.each(['official', 'altinity'])('Grafana, %s plugin', (plugin) => {
       await server.quietly(`CREATE TABLE IF NOT EXISTS ${database}.${table} AS otel.${table} ENGINE = Memory`);
       await server.quietly(`INSERT INTO ${database}.${table} FORMAT JSONEachRow ${lines.join('\n')}`);
     }
+
+    beforeAll(() =>
+      stage('otel_metrics_gauge', 'clickhouse.running.count', [
+        { start: 170, time: 170, Value: 0, AggregationTemporality: undefined },
+      ]),
+    );
+
+    test('a delta early in a step is spread over the step, although no later delta follows', async () => {
+      await stage('otel_metrics_sum', 'clickhouse.table.cpu.time', [
+        { start: 60, time: 62, Value: 30, AggregationTemporality: 1 },
+      ]);
+      expect(await lines('CPU by table')).toEqual([[60, '(none)', 0.5]]);
+    });
 
     test('a rate is level across old totals, a duplicate, a gap, a reset, two nodes and a last half step', async () => {
       await stage('otel_metrics_sum', 'clickhouse.cpu.time', [
