@@ -69,12 +69,15 @@ export class NodeMetrics {
   async sample(node: Node, users: StatementUsers): Promise<Sample> {
     const { source, stored } = this;
     const { include } = source.config.metrics;
+    const restarted = !sameStart(stored.mark.startedAt, node.startedAt);
+    // A server that has restarted may be on another machine.
+    if (restarted) stored.sums.split.total.cores = undefined;
     const work: RunningWork = {};
     const total: TotalReading = {};
     const counters: Counters = {};
     const reads = [
       ...runningWorkReads(node, source.settingsOf(node), work),
-      ...totalReads(node, stored.mark, total),
+      ...totalReads(node, stored.mark, stored.sums.split.total.cores === undefined, total),
       ...counterReads(include, counters),
       ...this.structure.dueReads(),
     ];
@@ -85,8 +88,7 @@ export class NodeMetrics {
 
     const interval = this.aggregator.intervalTo(total.events?.timeUs ?? work.timeUs ?? Math.floor(node.now() * 1e6));
     const timeUs = interval.toUs;
-    if (!sameStart(stored.mark.startedAt, node.startedAt) && (total.events || total.metricLog))
-      stored.serverStartUs = Math.floor(node.startedAt) * 1e6;
+    if (restarted && (total.events || total.metricLog)) stored.serverStartUs = Math.floor(node.startedAt) * 1e6;
     const grown = advanceMark(stored.mark, total, node.startedAt, interval);
     users.fill(work.queries ?? []);
     this.aggregator.observe({ timeUs, ...observedIn(work), total: grown });

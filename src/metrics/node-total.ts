@@ -46,7 +46,8 @@ export interface TotalReading {
 
 /** What the node has used since the last reading. */
 export interface TotalGrowth {
-  counters: { span: TimeSpan; amounts: Amounts }[] | undefined;
+  /** `logged` marks a sample from a log table, which may come after its interval was settled. */
+  counters: { span: TimeSpan; amounts: Amounts; logged?: boolean }[] | undefined;
   cgroup: { span: TimeSpan; cores: number }[];
   cores?: number | undefined;
 }
@@ -112,12 +113,12 @@ async function readCores(ask: Ask): Promise<number | undefined> {
 }
 
 /** The reads that fill `into`. */
-export function totalReads(node: Node, mark: TotalMark, into: TotalReading): MetricRead[] {
+export function totalReads(node: Node, mark: TotalMark, withCores: boolean, into: TotalReading): MetricRead[] {
   const reads: MetricRead[] = [
     { table: 'events', run: async (ask) => (into.events = await readEvents(ask, node)) },
     { table: 'asynchronous_metric_log', run: async (ask) => (into.cgroup = await readCgroup(ask, node, mark)) },
-    { table: 'asynchronous_metrics', run: async (ask) => (into.cores = await readCores(ask)) },
   ];
+  if (withCores) reads.push({ table: 'asynchronous_metrics', run: async (ask) => (into.cores = await readCores(ask)) });
   if (!node.tables.has('events') && hasColumn(node, 'metric_log')(`ProfileEvent_${EVENTS.cpu}`))
     reads.push({ table: 'metric_log', run: async (ask) => (into.metricLog = await readMetricLog(ask, node, mark)) });
   return reads;
@@ -144,7 +145,7 @@ export function advanceMark(
     grown.counters = bySecond(metricLog).map(({ second, ...amounts }) => {
       const span = spanOf(mark.metricLogTo * 1e6, second * 1e6);
       mark.metricLogTo = second;
-      return { span, amounts };
+      return { span, amounts, logged: true };
     });
     Object.assign(mark, { startedAt, events: undefined, eventsUs: undefined });
     mark.source = `system.metric_log ${EVENTS.cpu}`;

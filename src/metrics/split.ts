@@ -98,6 +98,13 @@ export function bookUncounted(split: Split, amounts: Amounts, span: TimeSpan): v
   take(split.intervals[0]!, lateShare(split, span));
 }
 
+/** Books the counters' growth. A `logged` sample that comes late goes to the oldest open interval. */
+export function bookCounters(split: Split, amounts: Amounts, span: TimeSpan, logged = false): void {
+  const take = (interval: Interval, share: number) => add((interval.counters ??= zero()), amounts, share);
+  spread(split.intervals, span, take);
+  if (logged) take(split.intervals[0]!, lateShare(split, span));
+}
+
 export function bookUnmeasured(split: Split, work: TableWork, most: Amounts, span: TimeSpan): void {
   const { activity, database, table } = work;
   const key = JSON.stringify([activity, database, table]);

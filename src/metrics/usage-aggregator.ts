@@ -2,7 +2,7 @@ import type { Histogram, Metric } from '../signals/records.js';
 import { operationOf } from '../tables/query-name.js';
 import { stableName, type TableName } from '../tables/table-name.js';
 import type { Amounts, PartUsage, QueryUsage } from '../tables/usage-rows.js';
-import { add, combine, growth, zero } from './amounts.js';
+import { combine, growth, zero } from './amounts.js';
 import { BackgroundWork, type Background, type RunningJob } from './background-work.js';
 import { lengthOf, openInterval, spanOf, spread, type Work } from './intervals.js';
 import type { TotalGrowth } from './node-total.js';
@@ -10,6 +10,7 @@ import { CappedSeries, type Series } from './series.js';
 import {
   addReading,
   book,
+  bookCounters,
   bookDoubled,
   closeHistory,
   lastReadingUs,
@@ -134,8 +135,7 @@ export class UsageAggregator {
 
     if (total.counters) split.intervals.at(-1)!.counters ??= zero();
     addReading(split, timeUs);
-    for (const { span, amounts } of total.counters ?? [])
-      spread(split.intervals, span, (interval, share) => add((interval.counters ??= zero()), amounts, share));
+    for (const { span, amounts, logged } of total.counters ?? []) bookCounters(split, amounts, span, logged);
     for (const { span, cores } of total.cgroup) {
       spread(split.intervals, span, ({ cgroup }, share) => {
         cgroup.cpuUs += cores * share * lengthOf(span);

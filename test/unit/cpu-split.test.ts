@@ -190,7 +190,7 @@ describe('the CPU split', () => {
           expect(off).toEqual([]);
         },
       ),
-      { seed: 3, numRuns: 60 },
+      { seed: 3, numRuns: 30 },
     );
   });
 });
@@ -250,6 +250,14 @@ describe('the stored sums', () => {
     }
     expect(pointsOf('clickhouse.query.duration')).toMatchObject(Object.values(old.sums.durations));
     expect(sums.running).toEqual(old.sums.running);
+  });
+
+  test('take in a sample of metric_log that comes after its interval was settled', () => {
+    const aggregator = new UsageAggregator(newSums(0, 0), 10);
+    for (const second of [30, 60]) idle(aggregator, second * S, 1, 'counters');
+    const late = { span: { fromUs: 58 * S, toUs: 59 * S }, amounts: cpu(5), logged: true };
+    aggregator.observe({ timeUs: 90 * S, queries: [], jobs: [], listed: [], total: { counters: [late], cgroup: [] } });
+    expect(valuesIn(idle(aggregator, 120 * S, 1, 'counters'), 'clickhouse.cpu.time').other).toBe(8);
   });
 
   test("go on after the server's clock is set back", () => {

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { Timeline } from '../../src/api/page/timeline.js';
 import { advance, toDelta } from '../../src/metrics/delta.js';
 import { parsePrometheusText } from '../../src/metrics/prometheus-text.js';
 import { MULTIPLE_TABLES, realTable } from '../../src/metrics/real-table.js';
@@ -75,6 +76,26 @@ test.each([
   const engines = { view: 'View', dist: 'Distributed', dictionary: 'Dictionary', merge: 'Merge', t: 'MergeTree' };
   const factsOf = (name: string) => ({ engine: engines[name.split('.').at(-1)!] ?? '', target: '' });
   expect(realTable({ tables, readTables, views: [], kind: 'Select' }, factsOf)).toEqual(expected);
+});
+
+test("the page's chart puts late sums at the time of their reading", () => {
+  const timeline = new Timeline(30_000);
+  const metric = (name: string, second: number, value: number): any => ({
+    name,
+    points: [{ attributes: { 'clickhouse.activity': 'merge' }, timeUs: second * 1e6, value }],
+  });
+  const cpuBySnapshot = { 0: [0, 0], 60: [30, 30], 120: [90, 60] };
+  for (const second of [0, 30, 60, 90, 120]) {
+    const [readAt, value] = cpuBySnapshot[second] ?? [];
+    const sums = readAt === undefined ? [] : [metric('clickhouse.cpu.time', readAt, value)];
+    const metrics = [...sums, metric('clickhouse.memory.usage', second, second)];
+    timeline.add({ node: '', resource: {}, timeUs: second * 1e6, metrics });
+  }
+  expect(timeline.charts()).toMatchObject({
+    times: [30, 60, 90],
+    cpu: { merge: [1, 0.5, 0.5] },
+    memory: { merge: [30, 60, 90] },
+  });
 });
 
 test('deltas follow resets, and an old counter starts from its first point', () => {
