@@ -16,9 +16,7 @@ export async function withReader<Result>(
 ): Promise<Result> {
   const source = new Source(parseConfig({ sources: [{ name: 'bench', url: server.url, ...READER }] }).sources[0], []);
   const [node] = await source.discover();
-  return use(new TableReader(source.server, node, queryLog, source.settingsOf(node)), source).finally(() =>
-    source.close(),
-  );
+  return use(new TableReader(source, node, queryLog), source).finally(() => source.close());
 }
 
 /** Microseconds to encode a row's span and log, by each protobuf encoder, and to gzip them: the best of several tries. */

@@ -1,16 +1,19 @@
 import { setMaxListeners } from 'node:events';
 import { IDLING_WARNING, mayIdleUnguarded } from './clickhouse/connect.js';
+import { Asleep, SourceError } from './clickhouse/errors.js';
 import type { Config } from './config/schema.js';
 import type { Destination } from './destinations/destination.js';
 import { Enricher } from './enrich/enricher.js';
+import { Exporter } from './export/exporter.js';
 import { CloudScraper } from './metrics/cloud-scraper.js';
 import { MetricsPipeline, type Publish } from './metrics/metrics-pipeline.js';
 import { MetricsExporter, type Snapshot } from './metrics/metrics-exporter.js';
 import type { Monitor } from './internal-events/monitor.js';
-import { problemsNote, statusOf, type StreamStatus } from './internal-events/status.js';
-import type { Runtime } from './pipeline/runtime.js';
+import { problemsNote, statusesOf, type StreamStatus } from './internal-events/status.js';
+import { backoffStepMs, type Runtime } from './pipeline/runtime.js';
 import { RetrySender } from './export/retry-sender.js';
 import { CloudIdleCheck } from './source/cloud-idle-check.js';
+import { storedCoverage, type NodeCoverage } from './source/coverage-watch.js';
 import { NodeTracker } from './source/node-tracker.js';
 import { Pipeline } from './pipeline/pipeline.js';
 import { Source } from './source/source.js';
@@ -18,6 +21,7 @@ import { pollForever, pollOnce, type Task } from './pipeline/poll-loop.js';
 import { BacklogLimiter } from './pipeline/backlog-limiter.js';
 import type { State } from './state/state.js';
 import type { StoredStream } from './state/stream.js';
+import { signalsOf } from './tables/index.js';
 
 const MAX_STATUS_INTERVAL_MS = 5000;
 const CONCURRENT_BACKLOGS = 2;
@@ -37,7 +41,8 @@ export interface AgentOptions {
 export class Agent {
   readonly trackers: NodeTracker[] = [];
   private readonly tasks: Task[] = [];
-  private readonly tailing: (Pipeline | MetricsPipeline)[] = [];
+  private readonly pipelines: Pipeline[] = [];
+  private readonly metricsPipelines: MetricsPipeline[] = [];
   private readonly metricsExporters: MetricsExporter[] = [];
   /** When each task that is now polling began to. */
   private readonly polling = new Map<Task, number>();
@@ -51,7 +56,9 @@ export class Agent {
     const { config, state, monitor, once } = options;
     setMaxListeners(0, this.stopping.signal);
     this.runtime = { state, monitor, once, stopping: this.stopping.signal };
-    const senders = options.destinations.map((destination) => new RetrySender(destination, this.stopping.signal));
+    const senders = options.destinations.map(
+      (destination) => new RetrySender(destination, { ...config, stopping: this.stopping.signal }),
+    );
     this.limiters = new Map(senders.map((sender) => [sender, new BacklogLimiter(CONCURRENT_BACKLOGS)]));
     const usageLimiter = new BacklogLimiter(1);
     for (const sourceConfig of config.sources)
@@ -61,7 +68,11 @@ export class Agent {
   /** Resolves once stopped or, for a single run, done: to whether everything was delivered. */
   async run(): Promise<boolean> {
     const { state, monitor, once, config } = this.options;
-    state.transaction(() => this.tailing.forEach(({ scheduler }) => scheduler.markOrigins()));
+    state.transaction(() =>
+      [...this.pipelines, ...this.metricsPipelines.map(({ scheduler }) => scheduler)].forEach((each) =>
+        each.markOrigins(),
+      ),
+    );
     const interval = Math.min(
       MAX_STATUS_INTERVAL_MS,
       ...config.sources.map(({ poll_interval }) => Math.max(500, poll_interval)),
@@ -79,13 +90,13 @@ export class Agent {
       return true;
     });
     const results = await Promise.all(runs.map((run) => run.catch((error: unknown) => this.abort(error))));
-    const wasStopped = this.stopping.signal.aborted;
+    if (once) for (const tracker of this.trackers) results.push(await this.seesEveryRow(tracker));
     this.stop();
-    if (!once) await Promise.allSettled(this.metricsExporters.map((exporter) => exporter.idle()));
+    await Promise.allSettled([...this.pipelines, ...(once ? [] : this.metricsExporters)].map((each) => each.idle()));
     clearInterval(saving);
     if (this.fatal === undefined) this.saveStatus();
     if (this.fatal !== undefined) throw this.fatal;
-    return wasStopped || (results.every(Boolean) && monitor.total('rows_refused') === 0);
+    return !once || (results.every(Boolean) && monitor.total('rows_refused') === 0);
   }
 
   /** Reads are dropped at once. A request to a destination is finished, and its answer committed. */
@@ -96,13 +107,16 @@ export class Agent {
   }
 
   status(): StreamStatus[] {
-    const problems = this.options.monitor.problems();
-    return this.streams().map((stream) => statusOf(stream, problems));
+    return statusesOf(this.streams(), this.options.monitor.problems(), signalsOf);
+  }
+
+  coverage(): NodeCoverage[] {
+    return this.trackers.flatMap(({ source }) => storedCoverage(this.options.state, source.name));
   }
 
   /** Whether every source has been polled once for every destination, with success or not. */
   hasPolled(): boolean {
-    return this.tailing.every((task) => this.polled.has(task));
+    return [...this.pipelines, ...this.metricsPipelines].every((task) => this.polled.has(task));
   }
 
   /** The longest that any poll has now gone without getting anything done. Every wait in a poll has a timeout. */
@@ -113,13 +127,17 @@ export class Agent {
   private wire(source: Source, senders: RetrySender[], usageLimiter: BacklogLimiter): void {
     const { state, monitor, once, onMetrics } = this.options;
     const tailing: (Pipeline | MetricsPipeline)[] = [];
-    const tracker = new NodeTracker(source, state, monitor, (node) =>
-      tailing.forEach((task) => (task instanceof MetricsPipeline ? task : task.scheduler).forgetNode(node)),
-    );
+    const tracker = new NodeTracker(source, state, monitor, (node) => tailing.forEach((task) => task.forgetNode(node)));
+    const { runtime } = this;
     const enricher = new Enricher(source);
     const pipelines = senders
-      .filter(({ destination }) => destination.signals.some((signal) => signal !== 'metrics'))
-      .map((sender) => new Pipeline(tracker, enricher, sender, this.limiters.get(sender)!, this.runtime));
+      .map((sender) => new Exporter(sender, monitor, source.name, backoffStepMs(runtime, source.config.poll_interval)))
+      .filter(({ signals }) => signals.length > 0)
+      .map(
+        (exporter) =>
+          new Pipeline(tracker, { source, enricher, exporter, limiter: this.limiters.get(exporter.sender)!, runtime }),
+      );
+    this.pipelines.push(...pipelines);
     tailing.push(...pipelines);
 
     const { cloud } = source.link;
@@ -145,14 +163,12 @@ export class Agent {
       );
     if (mayIdleUnguarded(source.config)) monitor.notice({ source: source.name }, 'warn', IDLING_WARNING);
     this.trackers.push(tracker);
-    this.tailing.push(...tailing);
+    this.metricsPipelines.push(...tailing.filter((task) => task instanceof MetricsPipeline));
     this.tasks.push(...tailing);
   }
 
   private metricsExportOf(source: Source, senders: RetrySender[], group: string): Publish {
-    const metricsExporters = senders.map(
-      (sender) => new MetricsExporter(sender, source.name, group, source.config.backfill, this.runtime),
-    );
+    const metricsExporters = senders.map((sender) => new MetricsExporter(sender, source.name, group, this.runtime));
     this.metricsExporters.push(...metricsExporters);
     return async (snapshots) => {
       const sent = Promise.all(
@@ -163,6 +179,13 @@ export class Agent {
     };
   }
 
+  /** A source that cannot be asked has been reported by its polls. */
+  private seesEveryRow(tracker: NodeTracker): Promise<boolean> {
+    return tracker
+      .seesEveryRow()
+      .catch((error: unknown) => error instanceof Asleep || (!(error instanceof SourceError) && this.abort(error)));
+  }
+
   private abort(error: unknown): false {
     this.fatal ??= error;
     this.stop();
@@ -170,7 +193,8 @@ export class Agent {
   }
 
   private streams(): StoredStream[] {
-    return this.tailing.flatMap(({ scheduler }) => scheduler.streams().map(({ stored }) => stored));
+    const usage = this.metricsPipelines.flatMap(({ scheduler }) => scheduler.streams().map(({ stored }) => stored));
+    return [...this.pipelines.flatMap((pipeline) => pipeline.streams()), ...usage];
   }
 
   /** For `chtail status`, in one transaction for all streams. */
@@ -178,7 +202,7 @@ export class Agent {
     const { state, monitor } = this.options;
     try {
       state.transaction(() => {
-        for (const stream of this.streams()) stream.saveCaughtUp();
+        for (const stream of this.streams()) stream.saveProgress();
         for (const { source } of this.trackers) {
           state.saveNote(
             problemsNote(source.name),

@@ -7,6 +7,7 @@ import { substitute } from './config/substitute.js';
 import { Variables } from './config/variables.js';
 import { readYamlFile } from './config/yaml-file.js';
 import { BACKENDS } from './destinations/index.js';
+import { keepSecret } from './redact.js';
 import { TABLES } from './tables/index.js';
 
 export interface LoadOptions {
@@ -53,7 +54,9 @@ export function loadConfig(file: string | undefined, options: LoadOptions = {}):
   if (!result.success || problems.length > 0) throw usageError(input.describe(problems));
 
   input.describe(likelyMistakes(result.data, input.value)).forEach(warn);
-  return result.data;
+  for (const peer of [...result.data.destinations, result.data.self_telemetry ?? {}])
+    if ('headers' in peer) keepSecret(...Object.values(peer.headers as Record<string, string>));
+  return { ...result.data, ...(!path && { fromEnvironment: true }) };
 }
 
 /** Validates a plain object and fills in the defaults. It reads no variables and needs no destination. */

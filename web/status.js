@@ -41,7 +41,16 @@ function sourceItem({ name, state, nodes }) {
   return peer('good', name, up === 1 ? '1 node' : `${up} nodes`);
 }
 
-function summary({ sources, destinations, streams, totals }) {
+/** The share of the servers' own count of queries that query_log has rows for. It is never rounded up to 100%. */
+function coverageText(coverage) {
+  const [queries, unlogged] = ['queries', 'unlogged'].map((field) =>
+    coverage.reduce((sum, node) => sum + node[field], 0),
+  );
+  if (unlogged === 0) return queries === 0 ? '–' : `all ${count(queries)}`;
+  return `${Math.floor((1000 * (queries - unlogged)) / queries) / 10}% of ${count(queries)}`;
+}
+
+function summary({ sources, destinations, streams, totals, coverage }) {
   const item = (term, ...content) => element('div', '', element('dt', '', term), element('dd', '', ...content));
   const figure = (term, text, tone = '') => item(term, element('span', `figure ${tone}`, text));
   const loss = (term, value) => figure(term, count(value), value ? 'bad' : '');
@@ -55,6 +64,7 @@ function summary({ sources, destinations, streams, totals }) {
     ),
     figure('Longest lag', shipped.length > 0 ? lag(longest) : '–', shipped.some(isLagging) ? 'warn' : ''),
     figure('Rows sent', count(totals.sent)),
+    figure('Queries logged', coverageText(coverage), coverage.some(({ unlogged }) => unlogged > 0) ? 'warn' : ''),
     figure('Picked up late', count(totals.late)),
     loss('Refused', totals.refused),
     loss('Gaps', totals.gaps),

@@ -41,7 +41,7 @@ export function obstaclesOf({ agent, monitor }: Observed, { sources, destination
   for (const { source, node, state, last_error } of streams) {
     const answers = sources.some(({ name, nodes }) => name === source && nodes.some(({ id, up }) => id === node && up));
     if (last_error && state === 'active' && answers)
-      obstacles.push({ summary: 'a table cannot be read', detail: `source ${source}, node ${node}: ${last_error}` });
+      obstacles.push({ summary: 'a table is held', detail: `source ${source}, node ${node}: ${last_error}` });
   }
   // The first poll lasts as long as its backlog, and rows that get through are proof enough.
   if (!agent.hasPolled() && monitor.total('rows_sent') === 0)

@@ -8,7 +8,7 @@ import type { NodeTracker } from '../source/node-tracker.js';
 export interface Observed {
   config: Config;
   monitor: Monitor;
-  agent: Pick<Agent, 'trackers' | 'status' | 'stalledMs' | 'hasPolled'>;
+  agent: Pick<Agent, 'trackers' | 'status' | 'coverage' | 'stalledMs' | 'hasPolled'>;
 }
 
 export interface SourceView {

@@ -24,10 +24,9 @@ function expectedSubjects(name: CounterName, { sources, destinations, streams }:
     );
     return [...routes, ...streams];
   }
-  if (name === 'server_drops') {
-    const nodes = streams.map(({ source, node }) => ({ source, node }));
-    return [...nodes, ...shipped.filter(({ table }) => table === 'text_log')];
-  }
+  const nodes = streams.map(({ source, node }) => ({ source, node }));
+  if (name === 'server_drops') return [...nodes, ...shipped.filter(({ table }) => table === 'text_log')];
+  if (name === 'unlogged_queries') return nodes;
   return shipped;
 }
 

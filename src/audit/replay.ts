@@ -1,6 +1,6 @@
 import type { Node } from '../clickhouse/node.js';
 import { Enricher } from '../enrich/enricher.js';
-import type { Exporter } from '../export/exporter.js';
+import { worseOf, type Exporter } from '../export/exporter.js';
 import type { Source } from '../source/source.js';
 import { TableReader } from '../source/table-reader.js';
 import { tablesFor, type ShippedRow, type ShippedTable } from '../tables/index.js';
@@ -30,10 +30,10 @@ export async function planReplay(source: Source, exporters: Exporter[], period: 
   const steps: ReplayStep[] = [];
   const enricher = new Enricher(source);
   const last = Math.ceil(period.untilUs / 1e6) - 1;
-  const signals = exporters.flatMap(({ sender }) => sender.destination.signals);
+  const signals = exporters.flatMap((exporter) => exporter.signals);
   for (const node of await source.discover()) {
     for (const table of tablesFor(source.config, signals).filter(({ name }) => node.tables.has(name))) {
-      const reader = new TableReader(source.server, node, table, source.settingsOf(node));
+      const reader = new TableReader(source, node, table);
       for (let from = Math.floor(period.fromUs / 1e6); from <= last;) {
         const buckets = await reader.count(from, last, BUCKETS_PER_COUNT);
         for (const range of planRanges(buckets, ({ rows }) => rows > 0, 4 * source.config.batch_size)) {
@@ -75,10 +75,12 @@ async function replayRange(
     read += rows.length;
     const inPeriod = rows.map((row) => timeOf(row) >= period.fromUs && timeOf(row) < period.untilUs);
     const records = (await enricher.recordsOf(node, table, rows)).map((each, i) => (inPeriod[i] ? each : {}));
-    const all = await Promise.all(exporters.map((exporter) => exporter.sendLoose(source.resourceOf(node), records)));
-    const worst = (i: number) =>
-      (['refused', 'sent'] as const).find((status) => all.some((statuses) => statuses[i] === status)) ?? 'filtered';
-    onRows(rows.map((_, i) => worst(i)));
+    const all = await Promise.all(exporters.map((exporter) => exporter.sendRecords(source.resourceOf(node), records)));
+    const stopped = all.find(({ failure }) => failure?.stop);
+    if (stopped) throw new Error(stopped.failure!.message);
+    onRows(
+      rows.map((_, i) => all.reduce<RowStatus>((worst, { statuses }) => worseOf(worst, statuses[i]!), 'filtered')),
+    );
   }
   if (read < counted)
     throw new ShortRead(`${counted - read} rows of ${table.name} on ${node.id} were counted but did not arrive.`);

@@ -1,15 +1,18 @@
 import type { Node } from '../clickhouse/node.js';
 import { Enricher } from '../enrich/enricher.js';
-import { groupBy } from '../lists.js';
 import type { Exporter } from '../export/exporter.js';
+import { extentOf, groupBy } from '../lists.js';
 import type { Source } from '../source/source.js';
 import { TableReader } from '../source/table-reader.js';
 import { addToTally, NOTHING, RETENTION_SECONDS, type MinuteTally } from '../state/ledger.js';
-import type { StoredStream, StreamKey } from '../state/stream.js';
+import type { RowSignal } from '../state/stream-key.js';
+import type { StoredStream } from '../state/stream.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
+import type { Records } from '../tables/table.js';
 import { copyCounter, plus } from '../tail/copies.js';
-import { entryOf, idOf, minuteOf, type Checksummed, type Entry, type Range } from '../tail/types.js';
-import { reconcile, sumOf, type Counts } from './reconcile.js';
+import { checksumOf, detailOfRows, unprovenRows, type Unproven } from '../tail/minute-detail.js';
+import { entryOf, idOf, minuteOf, type Checksummed, type Entry, type Range, type Stamped } from '../tail/types.js';
+import { leastUnacknowledged, reconcile, sumOf, type Counts, type Unacknowledged } from './reconcile.js';
 
 /** The server hashes every row that it is asked about, so it is asked an hour at a time. */
 const STEP_SECONDS = 3600;
@@ -17,11 +20,6 @@ const STEP_SECONDS = 3600;
 const MIN_GRACE_SECONDS = 120;
 /** How many rows are read, at most, to see whether a filter would have dropped those that were never offered. */
 const FILTER_CHECK_ROWS = 200_000;
-
-export interface StreamReport extends StreamKey, Counts {
-  /** Those with missing or refused rows. */
-  minutes: ({ minute: string } & Counts)[];
-}
 
 /** A minute, or the side of one that is due or is not yet. */
 interface Part {
@@ -38,109 +36,147 @@ export class StreamAudit {
   private readonly enricher: Enricher;
   private checkedRows = 0;
 
+  /** `signals` are those that the stream carries, of the signals of `exporter`. */
   constructor(
     private readonly source: Source,
     private readonly node: Node,
     private readonly table: ShippedTable,
     private readonly stream: StoredStream,
+    private readonly exporter: Exporter,
+    private readonly signals: readonly RowSignal[],
   ) {
     this.enricher = new Enricher(source);
-    this.reader = new TableReader(
-      source.server,
-      node,
-      table,
-      source.settingsOf(node),
-      stream.epochs.length > 0 ? stream.epochs : undefined,
-    );
+    this.reader = new TableReader(source, node, table, stream.epochs);
   }
 
-  async verify(since: number, signals: readonly string[]): Promise<StreamReport> {
-    const { ledger } = this.stream;
+  /** By the first second of each minute in which the server has rows. */
+  async verify(since: number): Promise<Map<number, Counts>> {
+    const { ledger, setAside } = this.stream;
     const { origin, closedBefore, cursorUs } = ledger.position;
     const { late_window, poll_interval } = this.source.config;
     const now = Math.floor(this.node.now());
     const from = Math.max(origin, minuteOf(since), minuteOf(closedBefore - RETENTION_SECONDS) + 60);
     const overdue = now - Math.max(MIN_GRACE_SECONDS, late_window / 1000) - poll_interval / 1000;
-    const notDue = Math.ceil(Math.max(from, closedBefore, overdue, cursorUs / 1e6 - late_window / 1000));
+    const boundary = Math.ceil(Math.max(from, closedBefore, overdue, cursorUs / 1e6 - late_window / 1000));
 
     const parts: Part[] = [];
-    for (const range of [...steps(from, notDue - 1), ...steps(notDue, now + 1)]) {
-      // The server first: a row that is acknowledged in between is then no discrepancy.
+    for (const range of [...steps(from, boundary - 1), ...steps(boundary, now + 1)]) {
+      // The server is asked first, so that a row which is acknowledged in between is no discrepancy.
       const onServer = await this.reader.minutes(range);
       const tallies = ledger.tallies(range);
+      const kept = setAside.rowsByMinute(range);
       for (const [minute, found] of onServer) {
         const seconds = { from: Math.max(minute, range.from), to: Math.min(minute + 59, range.to) };
-        parts.push({ minute, seconds, found, acknowledged: tallies.get(minute) ?? NOTHING, due: range.from < notDue });
+        const tally = tallies.get(minute) ?? NOTHING;
+        const acknowledged = { ...tally, refused: tally.refused + (kept.get(minute) ?? 0) };
+        parts.push({ minute, seconds, found, acknowledged, due: range.from < boundary });
       }
     }
     const minutes = new Map<number, Counts>();
     for (const [minute, its] of groupBy(parts, (part) => part.minute))
-      minutes.set(minute, await this.countMinute(minute, its, signals));
-    const differing = [...minutes].filter(([, { missing, refused }]) => missing + refused > 0);
-    return {
-      ...this.stream.key,
-      ...sumOf([...minutes.values()]),
-      minutes: differing.map(([minute, counts]) => ({ minute: new Date(minute * 1000).toISOString(), ...counts })),
-    };
+      minutes.set(minute, await this.countMinute(minute, its));
+    return minutes;
   }
 
-  /** A closed minute is known only by its checksum, so all of it is sent. Returns how many rows were. */
-  async repair(minute: number, exporter: Exporter): Promise<number> {
-    const { source, node, stream } = this;
+  /** Sends the rows of a minute that cannot be shown to have been acknowledged. Returns how many were sent. */
+  async repair(minute: number): Promise<number> {
+    const { source, node, stream, exporter, signals } = this;
     const range = { from: Math.max(minute, stream.ledger.position.origin), to: minute + 59 };
-    const known = stream.ledger.ids(range);
-    const numberCopy = copyCounter();
-    const all = { ...NOTHING };
+    const before = stream.ledger.tallies(range).get(minute) ?? NOTHING;
+    const present = await this.stampsOf(range);
+    const unproven = unprovenRows(present, before, stream.ledger.detailOf(minute)).flatMap(({ rows }) => rows);
     const entries: Entry[] = [];
-    let read = 0;
-    for await (const slice of this.reader.slices(range)) {
-      slice.forEach(numberCopy);
-      read += slice.length;
-      const copied = stream.ledger.deliveredElsewhere(slice);
-      const rows = slice.filter((row) => !known.has(idOf(row)));
-      const all = await this.enricher.recordsOf(node, this.table, rows);
-      const records = all.map((each, i) => (copied.has(idOf(rows[i]!)) ? {} : each));
-      const { statuses } = await exporter.send(source.resourceOf(node), () => records, { stream, rows });
-      if (statuses.includes('deferred')) throw exporter.doubt!;
+    const commits: (() => void)[] = [];
+    for await (const { rows, records } of this.recordsOf(unproven)) {
+      const slice = { resource: source.resourceOf(node), makeRecords: () => records, rows, stream, signals };
+      const { statuses, failure, commit } = await exporter.sendRows(slice);
+      if (failure) throw new Error(failure.message);
+      if (commit) commits.push(commit);
       rows.forEach((row, i) => entries.push(entryOf(row, statuses[i] as Entry['status'])));
     }
-    for (const entry of entries) addToTally(all, entry);
-    if (read > 0) stream.ledger.amend(minute, known.size === 0 ? all : undefined, entries);
-    return all.rows - all.filtered - all.refused;
-  }
+    if (entries.length < unproven.length) throw new Error('rows were removed from the table during the repair.');
 
-  private async countMinute(minute: number, parts: Part[], signals: readonly string[]): Promise<Counts> {
-    const countAll = (excused: number) =>
-      sumOf(parts.map(({ found, acknowledged, due }) => reconcile(found, acknowledged, due, excused)));
-    const plain = countAll(0);
-    if (plain.missing + plain.pending === 0) return plain;
-    const whole = parts.reduce((sum, { found }) => plus(sum, found), { rows: 0, checksum: 0 });
-    if (this.stream.ledger.accountsFor(minute, whole)) return countAll(Infinity);
-
-    const { seconds, found, acknowledged } = parts[0]!;
-    if (plain.missing === 0 || (this.checkedRows += found.rows) > FILTER_CHECK_ROWS) return plain;
-    const excused = (await this.needingNoDelivery(seconds, signals)) - acknowledged.filtered;
-    // More than are missing means that the filter has changed, and then it says nothing about these rows.
-    if (excused <= 0 || excused > plain.missing) return plain;
-    return {
-      ...plain,
-      expected: plain.expected - excused,
-      missing: plain.missing - excused,
-      filtered: plain.filtered + excused,
+    const sent = { ...NOTHING };
+    for (const entry of entries) addToTally(sent, entry);
+    const untouched = present.length - entries.length;
+    const whole = {
+      ...checksumOf(present),
+      filtered: sent.filtered + Math.min(untouched, before.filtered),
+      refused: sent.refused + Math.min(untouched, before.refused),
+      detail: detailOfRows(present),
     };
+    if (entries.length > 0) stream.ledger.amend(minute, entries, whole, () => commits.forEach((commit) => commit()));
+    return entries.filter(({ status }) => status === 'sent').length;
   }
 
-  private async needingNoDelivery(range: Range, signals: readonly string[]): Promise<number> {
-    const numberCopy = copyCounter();
-    let count = 0;
-    for await (const rows of this.reader.slices(range)) {
-      rows.forEach(numberCopy);
-      const records = await this.enricher.recordsOf(this.node, this.table, rows);
-      count += records.filter(
-        (each) => !(each.span && signals.includes('traces')) && !(each.log && signals.includes('logs')),
-      ).length;
+  private async countMinute(minute: number, parts: Part[]): Promise<Counts> {
+    const differs = ({ found, acknowledged }: Part) =>
+      found.rows !== acknowledged.rows || found.checksum !== acknowledged.checksum;
+    const whole = parts.reduce((sum, { found }) => plus(sum, found), { rows: 0, checksum: 0 });
+    const isCopied = parts.some(differs) && this.stream.ledger.accountsFor(minute, whole);
+    const counts: Counts[] = [];
+    for (const part of parts) {
+      const { found, acknowledged, due } = part;
+      const least = leastUnacknowledged(found, acknowledged);
+      const unacknowledged = isCopied
+        ? { outstanding: 0, excused: least }
+        : due && differs(part)
+          ? await this.identify(part)
+          : { outstanding: least, excused: 0 };
+      counts.push(reconcile(found.rows, acknowledged, due, unacknowledged));
     }
-    return count;
+    return sumOf(counts);
+  }
+
+  /** Finds out which rows make the difference, so that neither a removed row nor a filtered one stands in for a missing one. */
+  private async identify({ minute, seconds, found, acknowledged }: Part): Promise<Unacknowledged> {
+    const mayCheckFilters = (rows: number) => (this.checkedRows += rows) <= FILTER_CHECK_ROWS;
+    if (acknowledged.rows === 0 && this.checkedRows + found.rows > FILTER_CHECK_ROWS)
+      return { outstanding: found.rows, excused: 0 };
+    const present = await this.stampsOf(seconds);
+    // Rows that have gone since they were counted prove nothing either way.
+    if (present.length === 0) return { outstanding: leastUnacknowledged(found, acknowledged), excused: 0 };
+    const groups = unprovenRows(present, acknowledged, this.stream.ledger.detailOf(minute));
+    const suspects = groups.flatMap(({ rows }) => rows);
+    const needless = mayCheckFilters(suspects.length) ? await this.needingNoDelivery(suspects) : new Set<number>();
+    const outstandingIn = ({ rows, missing }: Unproven) =>
+      Math.min(missing, rows.filter((row) => !needless.has(idOf(row))).length);
+    const outstanding = groups.reduce((sum, group) => sum + outstandingIn(group), 0);
+    return { outstanding, excused: groups.reduce((sum, { missing }) => sum + missing, 0) - outstanding };
+  }
+
+  /** The ids of those rows that give the destination no record. */
+  private async needingNoDelivery(stamps: Stamped[]): Promise<Set<number>> {
+    const { signals } = this.exporter;
+    const ids = new Set<number>();
+    for await (const { rows, records } of this.recordsOf(stamps)) {
+      records.forEach(({ span, log }, i) => {
+        if (!(span && signals.includes('traces')) && !(log && signals.includes('logs'))) ids.add(idOf(rows[i]!));
+      });
+    }
+    return ids;
+  }
+
+  private async stampsOf(range: Range): Promise<Stamped[]> {
+    const stamps = await this.reader.stamps(range);
+    stamps.forEach(copyCounter());
+    return stamps;
+  }
+
+  /** Reads these rows in full. A row that another node has delivered gives no records. */
+  private async *recordsOf(stamps: Stamped[]): AsyncGenerator<{ rows: Stamped[]; records: Records[] }> {
+    if (stamps.length === 0) return;
+    const wanted = new Set(stamps.map(idOf));
+    const [from, to] = extentOf(stamps, ({ second }) => second);
+    const numberCopy = copyCounter();
+    for await (const slice of this.reader.slices({ from, to })) {
+      slice.forEach(numberCopy);
+      const rows = slice.filter((row) => wanted.has(idOf(row)));
+      if (rows.length === 0) continue;
+      const copied = this.stream.ledger.deliveredElsewhere(rows);
+      const records = await this.enricher.recordsOf(this.node, this.table, rows);
+      yield { rows, records: records.map((each, i) => (copied.has(idOf(rows[i]!)) ? {} : each)) };
+    }
   }
 }
 

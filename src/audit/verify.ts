@@ -1,95 +1,182 @@
 import { Asleep } from '../clickhouse/errors.js';
+import type { Node } from '../clickhouse/node.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Exporter } from '../export/exporter.js';
-import { openStream } from '../source/stream-start.js';
-import { NOTHING_TO_READ, readsNothing } from '../source/missing-tables.js';
+import { givesBothSignals, splitSignalOf } from '../pipeline/signal-split.js';
+import { CoverageWatch, type NodeCoverage } from '../source/coverage-watch.js';
+import { sentenceOf } from '../source/diagnosis.js';
 import { hasLeft, isDown, KNOWN_NODE_NOTE, type KnownNode } from '../source/known-node.js';
+import { NOTHING_TO_READ, readsNothing } from '../source/missing-tables.js';
 import type { Source } from '../source/source.js';
+import { openStream } from '../source/stream-start.js';
 import type { State } from '../state/state.js';
-import { tablesFor } from '../tables/index.js';
+import type { StreamKey } from '../state/stream-key.js';
+import { tablesFor, type ShippedTable } from '../tables/index.js';
+import { sumOf, worstOf, type Counts } from './reconcile.js';
 import { resendSetAside } from './set-aside.js';
-import { StreamAudit, type StreamReport } from './stream-audit.js';
+import { StreamAudit } from './stream-audit.js';
+
+export interface StreamReport extends StreamKey, Counts {
+  /** Those with missing or refused rows. */
+  minutes: ({ minute: string } & Counts)[];
+}
 
 export interface Verification {
   streams: StreamReport[];
+  /** Each node's own count of its queries, held against query_log. */
+  coverage: NodeCoverage[];
   /** Rows that a repair sent. */
   repaired: number;
   /** What could not be compared or repaired. The result proves nothing about it. */
   errors: string[];
+  /** What deserves a look, and does not change the result. */
+  warnings: string[];
   /** What was passed over for a reason that is no fault. */
   skipped: string[];
 }
 
-export async function verifySource(
-  source: Source,
-  exporters: Exporter[],
-  state: State,
-  since: number,
-  repair: boolean,
-): Promise<Verification> {
-  const result: Verification = { streams: [], repaired: 0, errors: [], skipped: [] };
-  const noting = async (what: string, work: () => Promise<void>) =>
-    work().catch((error: unknown) => {
-      if (error instanceof StateError) throw error;
-      (error instanceof Asleep ? result.skipped : result.errors).push(`${what}: ${messageOf(error)}`);
-    });
+/** Compares one source's rows, from the second `since` on, with what its destinations have acknowledged. */
+export class SourceAudit {
+  private readonly result: Verification = {
+    streams: [],
+    coverage: [],
+    repaired: 0,
+    errors: [],
+    warnings: [],
+    skipped: [],
+  };
 
-  await noting(source.name, async () => {
+  constructor(
+    private readonly source: Source,
+    private readonly state: State,
+    private readonly since: number,
+    private readonly repairs: boolean,
+  ) {}
+
+  async run(exporters: Exporter[]): Promise<Verification> {
+    const { source, state } = this;
+    await this.noting(source.name, () => this.findNodes());
+    const watches = new Map(source.nodes.map((node) => [node, new CoverageWatch(source, state, node.id)]));
+    // The counters are read first, so that the server can flush the rows behind them while the streams are compared.
+    for (const [node, watch] of source.config.query_log.enabled ? watches : [])
+      await this.noting(this.nameOf(node), () => watch.sample(node), this.result.warnings);
+    for (const exporter of exporters) for (const node of source.nodes) await this.verifyNode(node, exporter);
+    for (const [node, watch] of watches) await this.noting(this.nameOf(node), () => this.inspect(node, watch));
+    return this.result;
+  }
+
+  private nameOf(node: Node): string {
+    return `${this.source.name} ${node.id}`;
+  }
+
+  private async noting(what: string, work: () => Promise<void>, failures = this.result.errors): Promise<void> {
+    await work().catch((error: unknown) => {
+      if (error instanceof StateError) throw error;
+      (error instanceof Asleep ? this.result.skipped : failures).push(`${what}: ${messageOf(error)}`);
+    });
+  }
+
+  private async findNodes(): Promise<void> {
+    const { source, state, result } = this;
     const nodes = await source.discover();
-    const size = await source.server.clusterSize();
-    if (size !== undefined && nodes.length < size)
-      result.errors.push(`${source.name}: only ${nodes.length} of ${size} replicas answer.`);
-    for (const [id, presence] of state.notes<KnownNode>(source.name, KNOWN_NODE_NOTE)) {
-      if (nodes.some((node) => node.id === id)) continue;
-      const down = isDown({ missingSince: Date.now(), ...presence, left: hasLeft(presence, nodes, size) });
+    const { clusterSize, ambiguousIds } = source.server;
+    result.errors.push(...source.inspector.absences().map((absence) => `${source.name}: ${absence}`));
+    for (const [id, known] of state.notes<KnownNode>(source.name, KNOWN_NODE_NOTE)) {
+      if (nodes.some((node) => node.id === id) || ambiguousIds.includes(id)) continue;
+      const down = isDown({ missingSince: Date.now(), ...known, left: hasLeft(known, nodes, clusterSize) });
       (down ? result.errors : result.skipped).push(
         `${source.name} ${id}: the node ${down ? 'does not answer' : 'is gone'}, so its rows are unknown.`,
       );
     }
-  });
+  }
 
-  for (const exporter of exporters) {
-    const { name, signals } = exporter.sender.destination;
-    for (const node of source.nodes) {
-      const tables = tablesFor(source.config, signals);
-      if (readsNothing(node, tables)) result.errors.push(`${source.name} ${node.id} to ${name}: ${NOTHING_TO_READ}`);
-      for (const table of tables) {
-        const what = `${source.name} ${node.id} ${table.name} to ${name}`;
-        const found = node.tables.get(table.name);
-        if (!found) {
-          const wasRead = state.findStream({
-            source: source.name,
-            destination: name,
-            node: node.id,
-            table: table.name,
-          });
-          if (wasRead) result.errors.push(`${what}: the table is gone, or no longer granted.`);
-          else if (table.expected) result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
-          continue;
-        }
+  /** Looks for the rows that a comparison of two reads cannot miss, because neither read shows them. */
+  private async inspect(node: Node, watch: CoverageWatch): Promise<void> {
+    const { source, result } = this;
+    const what = this.nameOf(node);
+    for (const diagnosis of await source.inspector.inspectFully(node))
+      (diagnosis.level === 'fail' ? result.errors : result.warnings).push(`${what}: ${sentenceOf(diagnosis)}`);
+    if (!source.config.query_log.enabled) return;
+    const advice = CoverageWatch.adviceFor(node);
+    if (advice) result.warnings.push(`${what}: ${advice}`);
+    await this.noting(what, () => watch.compareAll(node), result.warnings);
+    const figure = watch.figure(this.since);
+    if (figure) result.coverage.push({ source: source.name, node: node.id, ...figure });
+  }
+
+  private async verifyNode(node: Node, exporter: Exporter): Promise<void> {
+    const { source, state, result } = this;
+    const { name: destination } = exporter.destination;
+    const tables = tablesFor(source.config, exporter.signals);
+    if (readsNothing(node, tables)) result.errors.push(`${this.nameOf(node)} to ${destination}: ${NOTHING_TO_READ}`);
+    for (const table of tables) {
+      const key = { source: source.name, destination, node: node.id, table: table.name };
+      const what = `${this.nameOf(node)} ${table.name} to ${destination}`;
+      const found = node.tables.get(table.name);
+      if (found) {
         for (const copy of found.ungranted)
           result.errors.push(`${what}: system.${copy} is not granted, so its rows are unknown.`);
-        const stream = openStream(state, source.config, name, node, table.name);
-        if (!stream) {
-          result.errors.push(`${what}: chtail has not run with these names and this state_dir.`);
-          continue;
-        }
-        await noting(what, async () => {
-          const audit = new StreamAudit(source, node, table, stream);
-          let report = await audit.verify(since, signals);
-          if (repair && report.missing + report.refused > 0) {
-            await noting(what, async () => {
-              result.repaired += (await resendSetAside(stream, exporter.sender)).sent;
-              for (const { minute } of report.minutes.filter(({ missing }) => missing > 0)) {
-                result.repaired += await audit.repair(Date.parse(minute) / 1000, exporter);
-              }
-            });
-            report = await new StreamAudit(source, node, table, state.findStream(stream.key)!).verify(since, signals);
-          }
-          result.streams.push(report);
-        });
-      }
+        await this.noting(what, () => this.verifyTable(node, table, exporter, key, what));
+      } else if (state.findStream(key)) result.errors.push(`${what}: the table is gone, or no longer granted.`);
+      else if (table.expected) result.skipped.push(`${what}: the table is missing, disabled or not granted.`);
     }
   }
-  return result;
+
+  private async verifyTable(
+    node: Node,
+    table: ShippedTable,
+    exporter: Exporter,
+    key: StreamKey,
+    what: string,
+  ): Promise<void> {
+    const { result, since } = this;
+    const compare = async () => {
+      const audits = this.auditsOf(node, table, exporter, key);
+      const compared = [];
+      for (const audit of audits) compared.push({ audit, minutes: await audit.verify(since) });
+      return compared;
+    };
+    const compared = await compare();
+    let report = reportOf(
+      key,
+      compared.map(({ minutes }) => minutes),
+    );
+    if (this.repairs && report.missing + report.refused > 0) {
+      await this.noting(what, async () => {
+        result.repaired += (await resendSetAside(this.state.setAsideOf(key), exporter.sender)).sent;
+        for (const { audit, minutes } of compared)
+          for (const [minute, { missing }] of minutes) if (missing > 0) result.repaired += await audit.repair(minute);
+      });
+      report = reportOf(
+        key,
+        (await compare()).map(({ minutes }) => minutes),
+      );
+    }
+    result.streams.push(report);
+  }
+
+  /** One audit, or one for each signal while a signal has a position of its own. */
+  private auditsOf(node: Node, table: ShippedTable, exporter: Exporter, key: StreamKey): StreamAudit[] {
+    const { source, state } = this;
+    const split = givesBothSignals(table.name) ? splitSignalOf(state, key) : undefined;
+    return (split ? [undefined, split] : [undefined]).flatMap((signal) => {
+      const signals = exporter.signals.filter((each) => (signal ? each === signal : each !== split));
+      if (signals.length === 0) return [];
+      const stream = openStream(state, source, { destination: key.destination, node, table, signal });
+      if (!stream) throw new Error('chtail has not run with these names and this state_dir.');
+      return [new StreamAudit(source, node, table, stream, exporter, signals)];
+    });
+  }
+}
+
+function reportOf(key: StreamKey, bySignal: Map<number, Counts>[]): StreamReport {
+  const minutes = new Map<number, Counts>();
+  for (const [minute, counts] of bySignal.flatMap((each) => [...each]))
+    minutes.set(minute, minutes.has(minute) ? worstOf(minutes.get(minute)!, counts) : counts);
+  const differing = [...minutes].filter(([, { missing, refused }]) => missing + refused > 0);
+  return {
+    ...key,
+    ...sumOf([...minutes.values()]),
+    minutes: differing.map(([minute, counts]) => ({ minute: new Date(minute * 1000).toISOString(), ...counts })),
+  };
 }

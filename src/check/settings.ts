@@ -1,32 +1,19 @@
 import { allRows } from '../clickhouse/connection.js';
+import { LOG_THINNERS } from '../clickhouse/login-settings.js';
 import { list } from '../clickhouse/sql.js';
 import type { Source } from '../source/source.js';
 import { ok, type Finding } from './finding.js';
 
-/** Settings that keep rows, or figures, out of query_log: when a value does, and the value that does not. */
-const THINNING: Record<string, { thins: (value: string) => boolean; effect: string; good: string }> = {
-  log_queries: { thins: (value) => /^(0|false)$/.test(value), effect: 'queries are not logged', good: '1' },
-  log_queries_probability: {
-    thins: (value) => Number(value) < 1,
-    effect: 'only that share of queries is logged',
-    good: '1',
-  },
-  log_queries_min_query_duration_ms: {
-    thins: (value) => Number(value) > 0,
-    effect: 'faster queries are not logged',
-    good: '0',
-  },
-  log_queries_min_type: {
-    thins: (value) => value.startsWith('EXCEPTION'),
-    effect: 'successful queries are not logged',
-    good: 'QUERY_START',
-  },
-  log_profile_events: {
-    thins: (value) => /^(0|false)$/.test(value),
-    effect: 'queries have no CPU or I/O figures',
-    good: '1',
-  },
+/** What each setting that thins query_log does, and the value that does not. */
+const THINNING: Record<string, { effect: string; good: string }> = {
+  log_queries: { effect: 'queries are not logged', good: '1' },
+  log_queries_probability: { effect: 'only that share of queries is logged', good: '1' },
+  log_queries_min_query_duration_ms: { effect: 'faster queries are not logged', good: '0' },
+  log_queries_min_type: { effect: 'successful queries are not logged', good: 'QUERY_START' },
+  log_profile_events: { effect: 'queries have no CPU or I/O figures', good: '1' },
 };
+
+const thins = (name: string, value: string) => LOG_THINNERS[name]?.(value) ?? /^(0|false)$/.test(value);
 
 /** Settings are per user. Other users' profiles are seen only where system.settings_profile_elements is granted. */
 export async function checkSettings({ server: { connection }, config }: Source): Promise<Finding[]> {
@@ -40,7 +27,7 @@ export async function checkSettings({ server: { connection }, config }: Source):
 
   const findings = [...own, ...(others ?? [])].flatMap(([whose, name = '', value = '']): Finding[] => {
     const rule = THINNING[name];
-    if (!rule || value === '' || !rule.thins(value)) return [];
+    if (!rule || value === '' || !thins(name, value)) return [];
     return [
       {
         level: 'warn',
@@ -57,7 +44,10 @@ export async function checkSettings({ server: { connection }, config }: Source):
     findings.push({
       level: 'warn',
       text: 'one dead replica will hold up all the others',
-      fix: `ALTER USER ${config.username} SETTINGS readonly = 1, skip_unavailable_shards = 1;`,
+      fix:
+        config.url === undefined
+          ? 'The role of a Cloud API key cannot have that setting. To avoid this, set `url` and use the login that `chtail grants` prints.'
+          : "Add skip_unavailable_shards = 1 to this login's profile, or use the login that `chtail grants` prints.",
     });
   }
   return findings;

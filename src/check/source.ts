@@ -2,6 +2,7 @@ import { IDLING_WARNING, mayIdleUnguarded } from '../clickhouse/connect.js';
 import { Asleep } from '../clickhouse/errors.js';
 import { isAtLeast, type Node } from '../clickhouse/node.js';
 import { messageOf } from '../errors.js';
+import { CoverageWatch } from '../source/coverage-watch.js';
 import type { Source } from '../source/source.js';
 import { SIGNALS } from '../signals/records.js';
 import { tablesFor } from '../tables/index.js';
@@ -16,9 +17,13 @@ function checkNode(node: Node): Finding[] {
   const clock = `its clock is ${Math.abs(skew).toFixed(1)} s ${skew > 0 ? 'ahead of' : 'behind'} this machine's`;
   const version = `node ${node.id}: ClickHouse ${node.version}, zone ${node.timeZone}, user ${node.user}`;
   return [
-    isAtLeast(node, 23, 8)
+    isAtLeast(node, 24, 8)
       ? ok(version)
-      : { level: 'warn', text: version, fix: 'chtail needs ClickHouse 23.8 or later.' },
+      : {
+          level: 'warn',
+          text: version,
+          fix: 'chtail is tested on ClickHouse 24.8 and later. It is written to work from 23.8 on.',
+        },
     Math.abs(skew) <= MAX_SKEW_SECONDS
       ? ok(clock)
       : {
@@ -34,23 +39,20 @@ export async function checkSource(source: Source): Promise<Finding[]> {
   const findings: Finding[] = mayIdleUnguarded(config) ? [{ level: 'warn', text: IDLING_WARNING }] : [];
   try {
     const nodes = await source.discover();
-    const size = (await server.clusterSize()) ?? nodes.length;
     findings.push(
       ok(
         `connected to ${server.connection.transport.address}: ${nodes.length} ${nodes.length === 1 ? 'node' : 'nodes'}`,
       ),
     );
-    if (nodes.length < size)
-      findings.push({
-        level: 'fail',
-        text: `only ${nodes.length} of the cluster's ${size} replicas answer`,
-        fix: 'Start the others; their rows are read once they answer.',
-      });
+    findings.push(...source.inspector.absences().map((text): Finding => ({ level: 'fail', text })));
     findings.push(...(await checkSettings(source)));
     if (config.metrics.enabled) findings.push(...(await checkTablesVisible(source, nodes[0]!)));
     for (const node of nodes) {
       findings.push(...checkNode(node));
       for (const table of tablesFor(config, SIGNALS)) findings.push(...(await checkLogTable(source, node, table)));
+      findings.push(...(await source.inspector.inspectFully(node)));
+      const advice = config.query_log.enabled && CoverageWatch.adviceFor(node);
+      if (advice) findings.push({ level: 'note', text: advice });
       if (config.metrics.enabled) findings.push(...checkMetricTables(node));
     }
   } catch (error) {

@@ -1,7 +1,7 @@
 import { allRows } from '../clickhouse/connection.js';
 import { CODES, hasCode } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
-import { identifier } from '../clickhouse/sql.js';
+import { grantSelect, plainName } from '../clickhouse/sql.js';
 import { Enricher } from '../enrich/enricher.js';
 import { messageOf } from '../errors.js';
 import type { Source } from '../source/source.js';
@@ -17,8 +17,7 @@ const OPTIONAL: Record<string, string> = {
   parts: 'parts per table',
 };
 
-const userOf = ({ user }: Node) => (/^\w+$/.test(user) ? user : identifier(user));
-const grant = (table: string, node: Node) => `GRANT SELECT ON system.${table} TO ${userOf(node)};`;
+const grant = (table: string, node: Node) => `${grantSelect(table, node.user)};`;
 
 function enabling({ name: table, expected }: ShippedTable): string {
   return [
@@ -60,7 +59,7 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
   const copies = [...found.members.keys()].filter((each) => each !== name);
   try {
     // The very statements that a poll sends.
-    const reader = new TableReader(source.server, node, table, source.settingsOf(node));
+    const reader = new TableReader(source, node, table);
     const now = Math.floor(node.now());
     const second = (await reader.count(now - 600, undefined, 601)).findLast(({ rows }) => rows > 0)?.second ?? now;
     for await (const rows of reader.slices({ from: second, to: second }))
@@ -73,7 +72,7 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
       `system.${name}: ${found.rows.toLocaleString('en-US')} rows${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
     ),
     ...found.ungranted.map((copy): Finding => ({
-      level: 'warn',
+      level: 'fail',
       text: `system.${copy}, left by an upgrade, is not granted`,
       fix: grant(copy, node),
     })),
@@ -101,7 +100,7 @@ export async function checkTablesVisible(source: Source, node: Node): Promise<Fi
     {
       level: 'warn',
       text: 'the user sees no database, so metrics will lack their running merges, parts and replicas',
-      fix: `GRANT SHOW TABLES, SHOW DICTIONARIES ON *.* TO ${userOf(node)};`,
+      fix: `GRANT SHOW TABLES, SHOW DICTIONARIES ON *.* TO ${plainName(node.user)};`,
     },
   ];
 }

@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import { checkDestination } from '../check/destination.js';
 import { ok, type Finding } from '../check/finding.js';
 import { checkSource } from '../check/source.js';
+import { checkTogether } from '../check/together.js';
 import { loadConfig } from '../load-config.js';
 import { messageOf } from '../errors.js';
 import { Source } from '../source/source.js';
@@ -43,10 +44,12 @@ export async function check(options: CommonOptions & { offline?: boolean }): Pro
   ];
   if (!options.offline) {
     sections.push(['state', checkState(config.state_dir)]);
-    for (const source of config.sources)
-      sections.push([`source ${source.name}`, checkSource(new Source(source, config.destinations))]);
+    const sources = config.sources.map((source) => new Source(source, config.destinations));
+    const checked = sources.map(checkSource);
+    sources.forEach(({ name }, i) => sections.push([`source ${name}`, checked[i]!]));
     for (const destination of config.destinations)
       sections.push([`destination ${destination.name}`, checkDestination(destination)]);
+    sections.push(['together', Promise.all(checked).then(() => checkTogether(sources, config.destinations))]);
   }
 
   const levels: Finding['level'][] = [];

@@ -68,7 +68,7 @@ command(
   async () => (await import('./verify.js')).verify,
 )
   .option('--since <time>', `how far back, ${TIME}`, '24h')
-  .option('--repair', 'send the minutes with missing rows again')
+  .option('--repair', 'send the missing rows')
   .option('--json', 'print one JSON object');
 
 command('replay', 'send a time range again; moves no cursor', async () => (await import('./replay.js')).replay)
@@ -80,15 +80,25 @@ command('replay', 'send a time range again; moves no cursor', async () => (await
 
 command(
   'reset',
-  'forget positions, so that the next run starts from `backfill`',
+  'forget positions, so that the next run starts from `backfill`; stop the agent first',
   async () => (await import('./reset.js')).reset,
 )
   .option('--source <name>', 'only those of this source')
-  .option('--node <id>', 'only those of this node');
+  .option('--node <id>', 'only those of this node')
+  .option('--refused', 'discard the records that were set aside, and keep the positions');
+
+command(
+  'grants',
+  "print the SQL that creates a source's ClickHouse user",
+  async () => (await import('./grants.js')).grants,
+)
+  .option('--user <name>', "the user to create (default: the source's, unless that is an administrator)")
+  .option('--server-version <X.Y>', 'write it for this version, and do not ask the server')
+  .option('--source <name>', 'only for this source');
 
 command('init', 'print a starter config', async () => (await import('./init.js')).init).option(
   '--from-datadog <file>',
-  "print the equivalent of the Datadog ClickHouse Cloud check's conf.yaml",
+  "print the equivalent of the conf.yaml of Datadog's ClickHouse or ClickHouse Cloud check",
 );
 
 // A closed pipe is reported by the write that meets it.

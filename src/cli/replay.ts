@@ -3,6 +3,7 @@ import { resendSetAside } from '../audit/set-aside.js';
 import { loadConfig } from '../load-config.js';
 import type { Config } from '../config/schema.js';
 import { messageOf, StateError, UsageError } from '../errors.js';
+import { sentenceOf } from '../source/diagnosis.js';
 import { openRoutes, type Route } from './routes.js';
 import { named, visitState, type CommonOptions } from './setup.js';
 import { printable } from './table.js';
@@ -45,7 +46,7 @@ async function replayPeriod({ source, exporters }: Route, period: ReplayPeriod, 
   for (const step of steps) {
     await step
       .run((statuses) => {
-        for (const status of statuses) if (status !== 'deferred') tally[status]++;
+        for (const status of statuses) tally[status === 'sent' || status === 'filtered' ? status : 'refused']++;
         advance(statuses.length);
       })
       .catch((error: unknown) => {
@@ -54,17 +55,22 @@ async function replayPeriod({ source, exporters }: Route, period: ReplayPeriod, 
         );
       });
   }
-  const size = await source.server.clusterSize();
-  if (size !== undefined && source.nodes.length < size)
-    throw new Error(`only ${source.nodes.length} of ${size} replicas answered.`);
+  const faults = source.inspector.absences();
+  for (const node of source.nodes)
+    faults.push(
+      ...(await source.inspector.inspectFully(node)).filter(({ shortensAnswers }) => shortensAnswers).map(sentenceOf),
+    );
+  if (faults.length > 0) throw new Error(faults.join(' '));
 }
 
 async function replayRefused({ source, exporters }: Route, config: Config, tally: Tally): Promise<void> {
-  const state = visitState(config);
+  const state = visitState(config, { writes: true });
   try {
-    for (const stream of state.streams().filter(({ key }) => key.source === source.name)) {
-      const sender = exporters.find((each) => each.sender.destination.name === stream.key.destination)?.sender;
-      const { sent = 0, refused = 0 } = sender ? await resendSetAside(stream, sender) : {};
+    for (const records of state.setAside({ source: source.name })) {
+      const exporter = exporters.find(({ destination }) => destination.name === records.key.destination);
+      if (!exporter) continue;
+      const { sent, refused } = await resendSetAside(records, exporter.sender);
+      if (refused > 0) tell(`${Object.values(records.key).join(' ')}: ${records.summary().reason}`);
       tally.sent += sent;
       tally.refused += refused;
     }

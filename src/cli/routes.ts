@@ -12,7 +12,7 @@ export interface Route {
 }
 
 /** A command that keeps no position cannot come back for a page, so it waits out a fault for this long. */
-const PATIENCE_MS = 15_000;
+const RETRY_FOR_MS = 15_000;
 
 /** Sources and their destinations for a command that sends outside the agent's polling. */
 export async function openRoutes(
@@ -23,12 +23,13 @@ export async function openRoutes(
   const monitor = new Monitor(await createLogger(config.log_level));
   const never = new AbortController().signal;
   const senders = await Promise.all(
-    destinations.map(async (each) => new RetrySender(await createDestination(each), never, PATIENCE_MS)),
+    destinations.map(
+      async (each) =>
+        new RetrySender(await createDestination(each), { ...config, stopping: never, retryForMs: RETRY_FOR_MS }),
+    ),
   );
   return sources.map((source) => ({
     source: new Source(source, config.destinations),
-    exporters: senders.map(
-      (sender) => new Exporter(sender, monitor, { source: source.name, destination: sender.destination.name }),
-    ),
+    exporters: senders.map((sender) => new Exporter(sender, monitor, source.name)),
   }));
 }

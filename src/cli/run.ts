@@ -38,7 +38,7 @@ async function ship(config: Config, log: Logger, once: boolean, stopping: AbortS
     const monitor = new Monitor(log);
     const agent = new Agent({ config, destinations, state, monitor, once, onMetrics: endpoints?.onMetrics });
     await endpoints?.open({ config, monitor, agent });
-    if (stopping.aborted) return 0;
+    if (stopping.aborted) return once ? 1 : 0;
     stopping.addEventListener('abort', () => agent.stop());
 
     log.info({ state_dir: config.state_dir }, `chtail ${VERSION} started`);

@@ -10,8 +10,8 @@ export interface CommonOptions {
 /** For commands that only look at the state. */
 export const loadForState = (options: CommonOptions): Config => loadConfig(options.config, { needsDestination: false });
 
-export function visitState({ state_dir }: Config): State {
-  const state = State.visit(state_dir);
+export function visitState({ state_dir }: Config, options: { writes: boolean }): State {
+  const state = State.visit(state_dir, options);
   if (!state) throw new StateError(`there is no state in ${state_dir}: chtail has not run with this state_dir yet.`);
   return state;
 }
@@ -29,7 +29,7 @@ export function onShutdown(stop: () => void): void {
   let asked = false;
   for (const signal of ['SIGTERM', 'SIGINT']) {
     process.on(signal, () => {
-      if (asked && signal === 'SIGINT') process.exit(1);
+      if (asked) process.exit(1);
       asked = true;
       stop();
     });

@@ -26,8 +26,10 @@ export async function tap(
   const state = State.scratch(options.since === undefined ? config.state_dir : undefined);
   const monitor = new Monitor(await createLogger(config.log_level === 'info' ? 'warn' : config.log_level));
   const agent = new Agent({ config, destinations: [destination], state, monitor, once: !options.follow });
-  onShutdown(() => agent.stop());
+  let interrupted = false;
+  const interrupt = () => ((interrupted = true), agent.stop());
+  onShutdown(interrupt);
   // `chtail tap | head`
-  process.stdout.on('error', () => agent.stop());
-  return (await agent.run()) ? 0 : 1;
+  process.stdout.on('error', interrupt);
+  return (await agent.run()) || interrupted ? 0 : 1;
 }

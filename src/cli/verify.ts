@@ -1,7 +1,7 @@
 import { COUNTS, sumOf } from '../audit/reconcile.js';
-import type { StreamReport } from '../audit/stream-audit.js';
-import { verifySource } from '../audit/verify.js';
+import { SourceAudit, type StreamReport } from '../audit/verify.js';
 import { loadConfig } from '../load-config.js';
+import { describeCoverage, UNLOGGED_CAUSES } from '../source/coverage.js';
 import { openRoutes } from './routes.js';
 import { visitState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -29,16 +29,21 @@ export async function verify(
 ): Promise<number> {
   const sinceUs = parseTime(options.since, '--since');
   const config = loadConfig(options.config);
-  const state = visitState(config);
+  const state = visitState(config, { writes: options.repair ?? false });
   const results = [];
   for (const { source, exporters } of await openRoutes(config, config.sources, config.destinations)) {
-    results.push(await verifySource(source, exporters, state, Math.floor(sinceUs / 1e6), options.repair ?? false));
+    results.push(
+      await new SourceAudit(source, state, Math.floor(sinceUs / 1e6), options.repair ?? false).run(exporters),
+    );
   }
   state.close();
 
   const streams = results.flatMap((result) => result.streams);
   const errors = results.flatMap((result) => result.errors);
   const skipped = results.flatMap((result) => result.skipped);
+  const warnings = results.flatMap((result) => result.warnings);
+  const coverage = results.flatMap((result) => result.coverage);
+  const unlogged = coverage.reduce((sum, node) => sum + node.unlogged, 0);
   const repaired = results.reduce((sum, result) => sum + result.repaired, 0);
   const totals = sumOf(streams);
   const ok = totals.missing + totals.refused + errors.length === 0;
@@ -49,9 +54,13 @@ export async function verify(
         ok,
         since: new Date(sinceUs / 1000).toISOString(),
         ...totals,
+        // Where no node's count could be had, nothing is known about this.
+        unlogged_queries: coverage.length > 0 ? unlogged : null,
         repaired,
         streams,
+        coverage,
         errors,
+        warnings,
         skipped,
       }),
     );
@@ -74,6 +83,11 @@ export async function verify(
     say(
       ...streams.flatMap(describeMinutes),
       '',
+      ...coverage.map(
+        (each) => `${each.unlogged > 0 ? 'Warning: ' : ''}${each.source} ${each.node}: ${describeCoverage(each)}`,
+      ),
+      ...(unlogged > 0 ? [UNLOGGED_CAUSES] : []),
+      ...warnings.map((line) => `Warning: ${line}`),
       ...skipped.map((line) => `Skipped ${line}`),
       ...errors.map((line) => `Could not verify ${line}`),
     );

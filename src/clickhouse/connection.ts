@@ -19,7 +19,7 @@ export class Connection {
 
   constructor(
     readonly transport: Transport,
-    private readonly config: Pick<SourceConfig, 'cluster' | 'timeout' | 'username'>,
+    private readonly config: Pick<SourceConfig, 'cluster' | 'timeout' | 'username' | 'url'>,
   ) {}
 
   async *onNodes(sql: string, width: number): AsyncGenerator<Chunk> {
@@ -40,7 +40,7 @@ export class Connection {
       else if (this.skipDeadReplicas === 'on') throw error;
       else {
         throw new SourceError(
-          `a replica is down, which stops the whole cluster read. To let the others go on, add skip_unavailable_shards = 1 to the profile of user ${this.config.username}. ${error.message}`,
+          `a replica is down, which stops the whole cluster read. To let the others go on, ${this.config.url === undefined ? 'set `url` and use the login that `chtail grants` prints' : `add skip_unavailable_shards = 1 to the profile of user ${this.config.username}`}. ${error.message}`,
           error.code,
         );
       }

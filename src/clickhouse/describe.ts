@@ -1,4 +1,5 @@
 import { groupBy } from '../lists.js';
+import { SETTINGS_DIGEST_SQL, SETTINGS_SQL, type LoginSettings } from './login-settings.js';
 import { NODE_ID, type Node, type SystemTable } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import type { RawRow } from './parse-rows.js';
@@ -18,83 +19,100 @@ const ofInterest = ({ logs, others }: TableNames, column: string) =>
 
 /** Cheap enough for every poll. */
 export const heartbeatQuery = (names: TableNames) => ({
-  width: 8,
-  sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, hostName() AS _host, version() AS _version, timezone() AS _zone,
-    currentUser() AS _user, toUnixTimestamp64Micro(now64(6)) AS _now, uptime() AS _uptime,
-    groupArray([name, toString(uuid), toString(ifNull(total_rows, 0)), toString(ifNull(total_bytes, 0))]) AS _tables
+  width: 11,
+  sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, hostName() AS _host, FQDN() AS _fqdn, version() AS _version, timezone() AS _zone,
+    currentUser() AS _user, toString(serverUUID()) AS _uuid, toUnixTimestamp64Micro(now64(6)) AS _now, uptime() AS _uptime,
+    shardCount() AS _replicas,
+    groupArray([name, toString(uuid), toString(ifNull(total_rows, 0)), toString(ifNull(total_bytes, 0)), engine]) AS _tables
     FROM system.tables WHERE ${ofInterest(names, 'name')}`,
 });
 
-/** Asked when a node's tables have changed. It lists only what the user may SELECT. */
-export const columnsQuery = (names: TableNames) => ({
-  width: 2,
-  sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray([table, name, type]) AS _columns FROM system.columns
+/** Asked when a node's tables have changed. It lists only the columns that the user may SELECT. */
+export const detailsQuery = (names: TableNames) => ({
+  width: 4,
+  sql: `SELECT ${NODE_ID} AS ${NODE_COLUMN}, groupArray([table, name, type]) AS _columns, ${SETTINGS_SQL} AS _settings,
+    ${SETTINGS_DIGEST_SQL} AS _digest FROM system.columns
     WHERE ${ofInterest(names, 'table')} AND (table != 'metric_log' OR name LIKE 'ProfileEvent_OS%')`,
 });
 
-type TableFacts = [name: string, uuid: string, rows: string, bytes: string];
+type TableFacts = [name: string, uuid: string, rows: string, bytes: string, engine: string];
 
 export interface Heartbeat {
-  facts: Omit<Node, 'tables'>;
+  facts: Omit<Node, 'tables' | 'settings' | 'settingsDigest'>;
   tableFacts: TableFacts[];
   /** Changes when the columns may have. */
   layout: string;
+  serverUuid: string;
+  stampedUs: number;
+  /** How many replicas the cluster is meant to have, or 0 without `cluster`. */
+  replicas: number;
 }
 
-/** Type by column name, by table name. */
-export type ColumnTypes = Map<string, Map<string, string>>;
+/** What changes too seldom to be asked at every poll. */
+export interface NodeDetails {
+  /** Type by column name, by table name. */
+  columns: Map<string, Map<string, string>>;
+  settings: LoginSettings;
+  settingsDigest: string;
+}
 
 export function readHeartbeat(row: RawRow): Heartbeat {
-  const [id, host, version, timeZone, user, nowUs, uptime, tableFacts] = row as [
+  const [id, host, fqdn, version, timeZone, user, serverUuid] = row as [
     string,
     string,
     string,
     string,
     string,
-    unknown,
-    unknown,
-    TableFacts[],
+    string,
+    string,
   ];
-  const stamped = Number(nowUs) / 1e6;
+  const [stampedUs, uptime, replicas] = row.slice(7, 10).map(Number) as [number, number, number];
+  const tableFacts = (row[10] as TableFacts[]).sort(([a], [b]) => a.localeCompare(b));
   const received = performance.now();
-  tableFacts.sort(([a], [b]) => a.localeCompare(b));
   return {
     facts: {
       id,
       host,
+      fqdn,
       version,
       timeZone,
       user,
-      startedAt: stamped - Number(uptime),
-      now: () => stamped + (performance.now() - received) / 1000,
+      startedAt: stampedUs / 1e6 - uptime,
+      now: () => stampedUs / 1e6 + (performance.now() - received) / 1000,
     },
     tableFacts,
     layout: `${version} ${tableFacts.map(([name, uuid]) => name + uuid).join()}`,
+    serverUuid,
+    stampedUs,
+    replicas,
   };
 }
 
-export function readColumnTypes(row: RawRow): ColumnTypes {
-  const layout: ColumnTypes = new Map();
+export function readDetails(row: RawRow): NodeDetails {
+  const columns: NodeDetails['columns'] = new Map();
   for (const [table, column, type] of row[1] as [string, string, string][]) {
-    layout.set(table, (layout.get(table) ?? new Map<string, string>()).set(column, type));
+    columns.set(table, (columns.get(table) ?? new Map<string, string>()).set(column, type));
   }
-  return layout;
+  return { columns, settings: new Map(row[2] as [string, string][]), settingsDigest: String(row[3]) };
 }
 
-export function toNode({ tableFacts, facts }: Heartbeat, layout: ColumnTypes): Node {
+export function toNode({ tableFacts, facts }: Heartbeat, { columns, settings, settingsDigest }: NodeDetails): Node {
   const tables = new Map<string, SystemTable>();
   for (const [family, members] of groupBy(tableFacts, ([name]) => name.replace(/_\d+$/, ''))) {
-    const readable = members.filter(([name]) => layout.has(name));
+    const readable = members.filter(([name]) => columns.has(name));
     if (!readable[0]) continue;
+    const engines = new Map(readable.map(([name, , , , engine]) => [name, engine]));
     tables.set(family, {
       // The first by name, which is the current table if there is one.
-      columns: layout.get(readable[0][0])!,
-      members: new Map(readable.map(([name]) => [name, layout.get(name)!])),
-      ungranted: members.map(([name]) => name).filter((name) => !layout.has(name)),
+      columns: columns.get(readable[0][0])!,
+      members: new Map(readable.map(([name]) => [name, columns.get(name)!])),
+      ungranted: members.map(([name]) => name).filter((name) => !columns.has(name)),
       uuids: new Map(members.map(([name, uuid]) => [name, uuid])),
       rows: readable.reduce((sum, [, , rows]) => sum + Number(rows), 0),
-      revision: readable.join(),
+      currentRows: readable[0][0] === family ? Number(readable[0][2]) : undefined,
+      revision: [...engines.values()].every((engine) => engine.endsWith('MergeTree')) ? readable.join() : undefined,
+      engines,
     });
   }
-  return { ...facts, tables };
+  return { ...facts, settings, settingsDigest, tables };
 }

@@ -3,9 +3,10 @@ import type { SourceConfig } from '../config/schema.js';
 import { codeOf, messageOf } from '../errors.js';
 import { createAgent, isLoopback } from '../net/agent.js';
 import { explainNetworkError, showUrl } from '../net/explain.js';
+import { redact } from '../redact.js';
 import { VERSION } from '../version.js';
 import { serverError, SourceError } from './errors.js';
-import { ownQueryId, sign } from './own.js';
+import { OWN_HEADERS, ownQueryId, sign } from './own.js';
 import { FORMAT, type Transport } from './transport.js';
 
 /** The longest delay that a timer takes. Silence is timed by the caller, which also covers the body. */
@@ -14,13 +15,13 @@ const NEVER = 2 ** 31 - 1;
 function explain(url: string, error: unknown): SourceError {
   if (error instanceof ClickHouseError) return serverError(`Code: ${error.code}. ${error.message}`);
   if (codeOf(error)) return new SourceError(explainNetworkError(url, error));
-  const text = messageOf(error);
+  const text = redact(messageOf(error));
   if (/Code: \d+/.test(text)) return serverError(text);
   if (/is for clickhouse-client/.test(text)) {
     return new SourceError(`${showUrl(url)} is ClickHouse's native port. Use its HTTP port, usually 8123 or 8443.`);
   }
-  const excerpt = text
-    .replace(/<[^>]*>/g, ' ')
+  // Removing the tags may bring together a header's name and its value.
+  const excerpt = redact(text.replace(/<[^>]*>/g, ' '))
     .replace(/\s+/g, ' ')
     .trim()
     .slice(0, 200);
@@ -37,7 +38,10 @@ export function createHttpTransport(config: SourceConfig, url: string): Transpor
     createClient({
       url: origin,
       pathname,
-      database: searchParams.get('database') ?? 'system',
+      database: 'system',
+      // The client puts these in the URL as they are, whether or not they are settings.
+      clickhouse_settings: Object.fromEntries(searchParams),
+      http_headers: { ...OWN_HEADERS, 'cache-control': 'no-cache' },
       username: config.username,
       password: config.password,
       application: `chtail/${VERSION}`,

@@ -1,3 +1,5 @@
+import type { LoginSettings } from './login-settings.js';
+
 export interface SystemTable {
   /** Type by column name. */
   columns: ReadonlyMap<string, string>;
@@ -8,8 +10,12 @@ export interface SystemTable {
   /** By name, of all those. */
   uuids: ReadonlyMap<string, string>;
   rows: number;
-  /** Changes whenever rows are added or removed. */
-  revision: string;
+  /** The rows of the table itself, without its copies. Undefined if only copies exist. */
+  currentRows: number | undefined;
+  /** Changes whenever rows are added or removed. Undefined for an engine that does not count its rows. */
+  revision: string | undefined;
+  /** By name, of the table and of each renamed copy. */
+  engines: ReadonlyMap<string, string>;
 }
 
 /** One ClickHouse server, as it last described itself. */
@@ -17,6 +23,8 @@ export interface Node {
   /** Host name and native port, which also tell apart servers that share a host. */
   id: string;
   host: string;
+  /** The name that the server writes in the `hostname` column of its log tables. */
+  fqdn: string;
   version: string;
   timeZone: string;
   /** The user that chtail's queries run as. */
@@ -25,6 +33,9 @@ export interface Node {
   startedAt: number;
   /** The server's clock, in seconds. It is never ahead of the real one. */
   now(): number;
+  settings: LoginSettings;
+  /** The value of SETTINGS_DIGEST_SQL when `settings` were read. */
+  settingsDigest: string;
   /** The system tables of interest that exist and are granted. */
   tables: ReadonlyMap<string, SystemTable>;
 }
@@ -35,7 +46,7 @@ export function hasColumn(node: Node, table: string): (column: string) => boolea
   return (column) => node.tables.get(table)?.columns.has(column) ?? false;
 }
 
-export function isAtLeast({ version }: Node, year: number, month: number): boolean {
+export function isAtLeast({ version }: Pick<Node, 'version'>, year: number, month: number): boolean {
   const [itsYear = 0, itsMonth = 0] = version.split('.').map(Number);
   return itsYear * 100 + itsMonth >= year * 100 + month;
 }
@@ -43,4 +54,11 @@ export function isAtLeast({ version }: Node, year: number, month: number): boole
 /** Two readings of `startedAt` are of the same start. */
 export function sameStart(a: number, b: number): boolean {
   return Math.abs(a - b) < 2;
+}
+
+/** Whether a log table's engine also shows the rows that other servers wrote. */
+export const isSharedEngine = (engine = ''): boolean => /^(Distributed|Replicated)/.test(engine);
+
+export function isShared(table: SystemTable): boolean {
+  return table.columns.has('hostname') && [...table.engines.values()].some(isSharedEngine);
 }

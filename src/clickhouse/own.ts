@@ -2,7 +2,8 @@ import { createHash, randomBytes } from 'node:crypto';
 import { list, literal } from './sql.js';
 
 // How chtail knows its own queries. A fixed marker would hide any query that copied it, so the marker is a digest
-// of the statement that follows it, and counts only under chtail's own user.
+// of the statement that follows it, and counts only under chtail's own user. The server may cut or mask the text that
+// it logs, which breaks the digest, so each request also has a Referer header, which the server logs unchanged.
 
 const SIGNATURE_START = '/* chtail ';
 // Where the digest, the length of the signed text and that text begin, counting from 1 as ClickHouse does.
@@ -13,6 +14,11 @@ const TEXT_AT = LENGTH_AT + 6 + ' */ '.length;
 /** The column in which every answer names its node. It also marks the remote legs of a cluster read. */
 export const NODE_COLUMN = 'chtail_node';
 
+const REFERER = 'urn:chtail:agent';
+
+/** Sent with every request to a ClickHouse server. */
+export const OWN_HEADERS = { referer: REFERER };
+
 function digest(text: string): string {
   return createHash('md5').update(text).digest('hex').slice(0, 16);
 }
@@ -20,8 +26,9 @@ function digest(text: string): string {
 /** Left out of the digest, because a client library or a gateway may add it. */
 const FORMAT_CLAUSE = String.raw`\s*(FORMAT \w+)?[\s;]*$`;
 
+/** No two signed texts are the same, so that a proxy which caches answers by their text has none to give. */
 export function sign(statement: string): string {
-  const text = statement.trim();
+  const text = `/* ${randomBytes(6).toString('hex')} */ ${statement.trim()}`;
   const signed = text.replace(new RegExp(FORMAT_CLAUSE), '');
   return `${SIGNATURE_START}${digest(signed)} ${String(Buffer.byteLength(signed)).padStart(6, '0')} */ ${text}`;
 }
@@ -53,9 +60,12 @@ const isSigned = (databases: string): string => `if(is_initial_query,
     AND match(substring(query, ${TEXT_AT} + ${SIGNED_LENGTH}), ${literal(`^${FORMAT_CLAUSE}`)}),
   position(query, '${NODE_COLUMN}') > 0 AND position(query, 'view(') > 0 AND hasAll(['system', '_table_function'], ${databases}))`;
 
-/** `isSigned` for query_log, which knows the databases that a query used. */
-export const IS_SIGNED = isSigned('databases');
+/** The costly half of the test. `databases` is for a table that lacks query_log's column of that name. */
+const isMarked = (databases: string): string => `(http_referer = '${REFERER}' OR ${isSigned(databases)})`;
 
-/** Both halves of the test. `databases` is for a table that lacks query_log's column of that name. */
+/** `isMarked` for query_log. */
+export const IS_SIGNED = isMarked('databases');
+
+/** Both halves of the test. */
 export const isOwn = (users: readonly string[], databases = 'databases'): string =>
-  `(${byUsers(users)} AND ${isSigned(databases)})`;
+  `(${byUsers(users)} AND ${isMarked(databases)})`;

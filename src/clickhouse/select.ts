@@ -1,5 +1,6 @@
 import type { Column, Columns } from './columns.js';
-import { isAtLeast, NODE_ID, type Node } from './node.js';
+import { usesAnalyzer } from './login-settings.js';
+import { isAtLeast, isShared, isSharedEngine, NODE_ID, type Node, type SystemTable } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import { identifier, literal } from './sql.js';
 
@@ -10,12 +11,19 @@ export interface Select<Row> {
   where?: string | undefined;
   /** GROUP BY, ORDER BY and LIMIT. */
   rest?: string | undefined;
+  /** Also reads the rows that other servers wrote, where the table has any. */
+  everyHost?: boolean | undefined;
+  /** Reads the current table alone, and adds no condition, so that the server can answer count() without a scan. */
+  unconditional?: boolean | undefined;
 }
 
 /** An alias hides a column of the same name, and virtual columns such as _table start with an underscore. */
 export const aliasOf = (name: string): string => `r_${name}`;
 
 const COMMON_LOGS = ['query_log', 'text_log', 'part_log'];
+
+/** Columns that a statement may name although the table lacks them. They then read as empty. */
+const OPTIONAL_COLUMNS = { http_referer: 'String' };
 
 type Used = [name: string, type: string][];
 
@@ -26,12 +34,21 @@ interface From {
 
 const defaultOf = ([name, type]: Used[number]) => `defaultValueOfTypeName(${literal(type)}) AS ${identifier(name)}`;
 
-/** A table with the copies that upgrades have left of it. Not merge(), which before 25.6 is denied to a read-only user. */
-function union(members: ReadonlyMap<string, ReadonlyMap<string, string>>, used: Used): From {
-  if (members.size === 1) return { from: `system.${[...members.keys()][0]}` };
+/** In a subquery, the server works this out itself even if it passes the rest of the statement on to other servers. */
+const isNode = (node: Node) => `(SELECT ${NODE_ID}) = ${literal(node.id)}`;
+
+/**
+ * A table with the copies that upgrades have left of it. Not merge(), which before 25.6 is denied to a read-only user.
+ * `ownRows` is the condition for those that servers share. It goes inside, because 24.8 would otherwise fetch all of a
+ * Distributed table.
+ */
+function union({ members, engines, columns: current }: SystemTable, used: Used, ownRows: string | undefined): From {
+  if (members.size === 1 && !ownRows && used.every(([name]) => current.has(name)))
+    return { from: `system.${[...members.keys()][0]}` };
   const selects = [...members].map(([name, columns]) => {
     const list = used.map((column) => (columns.has(column[0]) ? identifier(column[0]) : defaultOf(column)));
-    return `SELECT ${list.join(', ')} FROM system.${name}`;
+    const where = ownRows && isSharedEngine(engines.get(name)) ? ` WHERE ${ownRows}` : '';
+    return `SELECT ${list.join(', ') || 1} FROM system.${name}${where}`;
   });
   return { from: `(${selects.join(' UNION ALL ')})` };
 }
@@ -62,29 +79,59 @@ function tolerantMerge(node: Node, replicas: readonly Node[], table: string, use
   };
 }
 
-function fromClause(node: Node, replicas: readonly Node[], table: string, mentioned: ReadonlySet<string>): From {
-  const found = node.tables.get(table);
-  if (!found) return { from: `system.${table}` };
-  const used = [...found.columns].filter(([name]) => mentioned.has(name));
-  const isLike = ({ tables }: Node) =>
-    [...found.members].every(([member, columns]) =>
-      used.every(([name]) => !columns.has(name) || tables.get(table)?.members.get(member)?.has(name)),
-    );
-  // Where nothing else works, skip_unavailable_shards passes over a replica that lacks the table.
-  return (
-    (replicas.every(isLike) ? undefined : tolerantMerge(node, replicas, table, used)) ?? union(found.members, used)
+const selectedIn = <Row>({ columns }: Select<Row>): string =>
+  Object.entries<Column<unknown>>(columns)
+    .map(([name, { sql }]) => `${sql} AS ${aliasOf(name)}`)
+    .join(', ');
+
+function usedBy<Row>(select: Select<Row>, { columns }: SystemTable): Used {
+  const mentioned = new Set(`${selectedIn(select)} ${select.where} ${select.rest}`.match(/\w+/g));
+  return [...new Map([...Object.entries(OPTIONAL_COLUMNS), ...columns])].filter(([name]) => mentioned.has(name));
+}
+
+/** Whether every replica has each of the tables and columns that a read of `table` names. */
+function areAlike(replicas: readonly Node[], name: string, table: SystemTable, used: Used): boolean {
+  return replicas.every(({ tables }) =>
+    [...table.members].every(([member, columns]) => {
+      const theirs = tables.get(name)?.members.get(member);
+      return theirs && used.every(([column]) => !columns.has(column) || theirs.has(column));
+    }),
   );
 }
 
+/** Whether the read is valid only on `node`, with merge() no help, so that it must go inside `onlyOn`. */
+export function needsGuard<Row>(node: Node, replicas: readonly Node[], select: Select<Row>): boolean {
+  const table = node.tables.get(select.table);
+  if (!table || replicas.length < 2 || !replicas.every(({ settings }) => usesAnalyzer(settings))) return false;
+  const used = usedBy(select, table);
+  if (areAlike(replicas, select.table, table, used)) return false;
+  const mayMerge = !isShared(table) && !select.unconditional && replicas.every((replica) => isAtLeast(replica, 25, 6));
+  return !mayMerge || tolerantMerge(node, replicas, select.table, used) === undefined;
+}
+
+/**
+ * The one value of `subquery`, an array of rows, on `node`, and no rows elsewhere. The analyzer ignores an error in the
+ * branch of an if() that is not taken, so the other replicas need not have the subquery's tables.
+ */
+export const onlyOn = (node: Node, subquery: string): string =>
+  `CAST(if(${isNode(node)}, (${subquery}), []), 'Array(Array(String))')`;
+
 /** A cluster read is analysed on all of `replicas`, so it must be valid on each. Any but `node` returns no rows. */
-export function selectSql<Row>(
-  node: Node,
-  replicas: readonly Node[],
-  { table, columns, where = '1', rest = '' }: Select<Row>,
-): string {
-  const selected = Object.entries<Column<unknown>>(columns)
-    .map(([name, { sql }]) => `${sql} AS ${aliasOf(name)}`)
-    .join(', ');
-  const { from, only = '' } = fromClause(node, replicas, table, new Set(`${selected} ${where} ${rest}`.match(/\w+/g)));
-  return `SELECT ${selected} FROM ${from} WHERE (${NODE_ID} AS ${NODE_COLUMN}) = ${literal(node.id)}${only} AND (${where}) ${rest}`.trimEnd();
+export function selectSql<Row>(node: Node, replicas: readonly Node[], select: Select<Row>): string {
+  const { table: name, where = '1', rest = '' } = select;
+  if (select.unconditional) return `SELECT ${selectedIn(select)} FROM system.${name} ${rest}`.trimEnd();
+  const table = node.tables.get(name);
+  const shared = table !== undefined && isShared(table);
+  const ownHost = shared && !select.everyHost ? `hostname = ${literal(node.fqdn)}` : undefined;
+  const fromClause = (): From => {
+    if (!table) return { from: `system.${name}` };
+    const used = usedBy(select, table);
+    const merged = areAlike(replicas, name, table, used) ? undefined : tolerantMerge(node, replicas, name, used);
+    if (merged) return { ...merged, only: `${merged.only ?? ''}${ownHost ? ` AND ${ownHost}` : ''}` };
+    // Where nothing else works, skip_unavailable_shards passes over a replica that lacks the table.
+    return union(table, used, ownHost && `${isNode(node)} AND ${ownHost} AND (${where})`);
+  };
+  const { from, only = '' } = fromClause();
+  const onNode = shared ? isNode(node) : `(${NODE_ID} AS ${NODE_COLUMN}) = ${literal(node.id)}`;
+  return `SELECT ${selectedIn(select)} FROM ${from} WHERE ${onNode}${only} AND (${where}) ${rest}`.trimEnd();
 }

@@ -32,7 +32,9 @@ function namedList<Item extends z.ZodType>(item: Item, noun: string) {
 const http = keys({
   listen: listenAddress
     .prefault('127.0.0.1:9464')
-    .describe('A bare port listens on 127.0.0.1, and `:9464` on every IPv4 interface.'),
+    .describe(
+      'A bare port listens on 127.0.0.1. `:9464` listens on every IPv4 and IPv6 address, and `0.0.0.0:9464` on IPv4 only.',
+    ),
   status_page: flag.optional().describe('Serve the status page. On by default only on a loopback address.'),
 });
 
@@ -69,5 +71,8 @@ export const configSchemaOf = (tables: z.ZodRawShape, backends: Record<string, z
   );
 
 /** Durations are milliseconds, paths are absolute, and secrets are already read from their files. */
-export type Config = z.output<ReturnType<typeof configSchemaOf>>;
+export type Config = z.output<ReturnType<typeof configSchemaOf>> & {
+  /** There is no file, so advice names environment variables. */
+  fromEnvironment?: boolean;
+};
 export type TlsConfig = Config['sources'][number]['tls'];

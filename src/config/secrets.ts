@@ -1,3 +1,4 @@
+import { keepSecret } from '../redact.js';
 import { scalar, TEXTUAL } from './fields.js';
 import { pathField } from './paths.js';
 import { InvalidValue } from './problems.js';
@@ -11,6 +12,7 @@ function readPassword(text: string): string {
   const password = text.slice(0, text.search(/[\r\n]|$/));
   if (text.slice(password.length).trim() !== '') throw new InvalidValue('has several lines. Keep only the secret.');
   if (password.includes('\uFFFD')) throw new InvalidValue('is not UTF-8 text. Save it as UTF-8.');
+  keepSecret(password);
   return password;
 }
 

@@ -1,13 +1,6 @@
 import type { z } from 'zod';
 import { basePathOf, hasCredentials, originOf, parseAddress, URL_KIND } from './address.js';
-import {
-  checkLogin,
-  clickhouseAddress,
-  clickhouseUrl,
-  credentialsOf,
-  isCloudHost,
-  loginKeys,
-} from './clickhouse-login.js';
+import { checkLogin, clickhouseUrl, credentialsOf, isCloudHost, loginKeys, sourceAddress } from './clickhouse-login.js';
 import { duration, LONGEST_TIMER } from './duration.js';
 import { choice, enabled, flag, integer, pairs, scalar, text } from './fields.js';
 import { InvalidValue } from './problems.js';
@@ -40,11 +33,17 @@ const cloud = keys({
 
 const connectionKeys = {
   name: text.describe('The key of its positions: changing the URL or password keeps them.'),
-  url: clickhouseAddress.optional().describe('The HTTP or HTTPS address. Required unless `cloud` is set.'),
+  url: sourceAddress
+    .optional()
+    .describe(
+      'The HTTP or HTTPS address. Required unless `cloud` is set. Parameters after a `?` go with every request.',
+    ),
   ...loginKeys,
   cluster: text
     .optional()
-    .describe('Read every replica of this cluster through `clusterAllReplicas`. `default` for a Cloud source.'),
+    .describe(
+      'Read every replica of this cluster through `clusterAllReplicas`. It may hold macros, such as `{cluster}`. `default` for a Cloud source.',
+    ),
   tls,
   compression: choice(['auto', 'gzip', 'none'])
     .prefault('auto')

@@ -1,67 +1,72 @@
-import pRetry from 'p-retry';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Config } from '../config/schema.js';
 import type { Destination, Outcome } from '../destinations/destination.js';
-import type { Batch } from '../signals/records.js';
+import type { Batch, Signal } from '../signals/records.js';
+import { turnOffAdvice } from './signal-advice.js';
 
 const MAX_RETRY_AFTER_MS = 3_600_000;
-/** A longer fault is left to the poll loop, which holds no rows while it waits. */
-const PATIENCE_MS = 1000;
+const FIRST_WAIT_MS = 50;
 
-/** The destination takes nothing for now. Its streams keep their positions. */
-export class DestinationError extends Error {
-  constructor(
-    message: string,
-    /** Someone has to act first. */
-    readonly held: boolean,
-    readonly retryAfterMs = 0,
-  ) {
-    super(message);
-  }
+export interface RetryOptions extends Pick<Config, 'fromEnvironment'> {
+  stopping: AbortSignal;
+  /** For how long a failing request is repeated. By default a longer fault is left to the next poll, which holds no rows while it waits. */
+  retryForMs?: number;
 }
 
-/** An answer about the records, as opposed to one about the destination. */
-export type Verdict = Exclude<Outcome, { kind: 'retry' | 'hold' }>;
-
-/** A destination as all sources share it: its Retry-After holds for all of them. */
+/** A destination as all sources share it. It rides out a brief fault, and keeps to each signal's Retry-After. */
 export class RetrySender {
-  private pause = { until: 0, message: '' };
+  private readonly pauses = new Map<Signal, { until: number; message: string }>();
+  private readonly accepted = new Set<Signal>();
 
   constructor(
     readonly destination: Destination,
-    private readonly stopping: AbortSignal,
-    private readonly patienceMs = PATIENCE_MS,
+    private readonly options: RetryOptions,
   ) {}
 
-  /** Rides out a brief fault, and throws DestinationError on a longer one. A request in flight is never abandoned. */
-  async send(batch: Batch, onRetry: () => void): Promise<Verdict> {
-    // The signal is not handed to p-retry, which would discard an answer that arrives after it.
-    return pRetry((attempt) => (attempt > 1 && onRetry(), this.attempt(batch)), {
-      retries: Math.round(Math.log2(this.patienceMs / 100)),
-      minTimeout: 50,
-      randomize: true,
-      maxRetryTime: this.patienceMs,
-      shouldRetry: ({ error }) =>
-        error instanceof DestinationError && !error.held && error.retryAfterMs <= this.patienceMs,
-    });
+  get isStopping(): boolean {
+    return this.options.stopping.aborted;
   }
 
-  /** Makes one attempt, for a batch that must not be sent twice. It keeps to Retry-After as `send` does. */
+  /** Returns the outcome of the last attempt. A request in flight is never abandoned, also when the agent stops. */
+  async send(batch: Batch, onRetry: () => void): Promise<Outcome> {
+    const { retryForMs = 1000 } = this.options;
+    const giveUpAt = Date.now() + retryForMs;
+    for (let stepMs = FIRST_WAIT_MS; ; stepMs *= 2) {
+      const outcome = await this.sendOnce(batch);
+      if (outcome.kind !== 'retry') return outcome;
+      const waitMs = Math.max(outcome.retryAfterMs ?? 0, stepMs * (1 + Math.random()));
+      if (Date.now() + waitMs > giveUpAt + FIRST_WAIT_MS || this.isStopping) return outcome;
+      // A timer may fire a millisecond early, which would fall inside the pause.
+      await sleep(waitMs + 2);
+      onRetry();
+    }
+  }
+
+  /** Makes one attempt, unless the backend has asked for a pause or the agent is stopping. */
   async sendOnce(batch: Batch): Promise<Outcome> {
-    const retryAfterMs = this.pause.until - Date.now();
-    if (retryAfterMs > 0) return { kind: 'retry', message: this.pause.message, retryAfterMs, notStored: true };
-    return this.destination.send(batch);
-  }
-
-  private async attempt(batch: Batch): Promise<Verdict> {
-    const wait = this.pause.until - Date.now();
-    if (wait > this.patienceMs) throw new DestinationError(this.pause.message, false, wait);
-    if (wait > 0) await new Promise((resolve) => setTimeout(resolve, wait + 1));
-    this.stopping.throwIfAborted();
+    const { signal } = batch;
+    const pause = this.pauses.get(signal);
+    if (pause && pause.until > Date.now())
+      return { kind: 'retry', message: pause.message, retryAfterMs: pause.until - Date.now(), notStored: true };
+    if (this.isStopping) return { kind: 'retry', message: 'the agent is stopping.', notStored: true };
 
     const outcome = await this.destination.send(batch);
-    if (outcome.kind === 'hold') throw new DestinationError(outcome.message, true);
-    if (outcome.kind !== 'retry') return outcome;
-    const retryAfterMs = Math.min(outcome.retryAfterMs ?? 0, MAX_RETRY_AFTER_MS);
-    this.pause = { until: Math.max(this.pause.until, Date.now() + retryAfterMs), message: outcome.message };
-    throw new DestinationError(outcome.message, false, retryAfterMs);
+    if (outcome.kind === 'accepted') this.accepted.add(signal);
+    if (outcome.kind === 'hold' && (outcome.signalNotTaken || this.takesOnlyOthers(signal)))
+      return { ...outcome, message: `${outcome.message} ${turnOffAdvice(signal, this.options)}` };
+    if (outcome.kind !== 'retry' || !outcome.retryAfterMs) return outcome;
+    const retryAfterMs = Math.min(outcome.retryAfterMs, MAX_RETRY_AFTER_MS);
+    const until = Math.max(this.pauses.get(signal)?.until ?? 0, Date.now() + retryAfterMs);
+    this.pauses.set(signal, { until, message: outcome.message });
+    return { ...outcome, retryAfterMs };
+  }
+
+  /** A sentence to add to a message about a signal that is being refused, or nothing if the backend has taken it before. */
+  adviceOn(signal: Signal): string {
+    return this.accepted.has(signal) ? '' : ` ${turnOffAdvice(signal, this.options)}`;
+  }
+
+  private takesOnlyOthers(signal: Signal): boolean {
+    return this.accepted.size > 0 && !this.accepted.has(signal);
   }
 }

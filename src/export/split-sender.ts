@@ -1,139 +1,118 @@
+import type { Outcome } from '../destinations/destination.js';
 import { chunksOf } from '../lists.js';
-import type { Monitor, Subject } from '../internal-events/monitor.js';
-import type { Attributes, Batch, Log, Span } from '../signals/records.js';
-import { DestinationError, type RetrySender } from './retry-sender.js';
-import { ParcelBatch, timeOfRecord, type Parcel } from './pending-record.js';
+import type { RowStatus } from '../tail/types.js';
+import type { PendingRecord } from './pending-record.js';
+import type { RefusalEvidence } from './refusal-evidence.js';
 
-/** About 1.3 MB of ordinary rows, and Datadog's limit for logs. */
-export const RECORDS_PER_REQUEST = 1000;
+/** How many single records are tried before a backend is taken to refuse everything. */
 const PROBES = 8;
-const RECENTLY_MS = 60_000;
-const MAX_DOUBTED_SLICES = 64;
 
-const nameOf = (record: Span | Log) => `${timeOfRecord(record)} ${record.spanId}`;
+type Accepted = Extract<Outcome, { kind: 'accepted' }>;
+export type Unanswered = Extract<Outcome, { kind: 'retry' | 'hold' }>;
 
-/**
- * Delivers one signal from one source to one destination. It splits what is too large, and tells a record that the
- * backend will not take from a backend that takes nothing: a record is blamed only once others have got through.
- */
-export class SplitSender {
-  private acceptances = 0;
-  private acceptedAt = 0;
-  /** Slices that were refused whole, by their first record, and how many acceptances there had been by then. */
-  private readonly doubts = new Map<string, number>();
-  private doubtedInARow = 0;
-  private allowance = 2;
+export interface SplitOptions {
+  send(records: PendingRecord[]): Promise<Outcome>;
+  /** The status of each record of an accepted request. */
+  statusesOf(records: PendingRecord[], outcome: Accepted): RowStatus[];
+  evidence: RefusalEvidence;
+  recordsPerRequest: number;
+}
 
-  constructor(
-    private readonly sender: RetrySender,
-    readonly signal: 'traces' | 'logs',
-    private readonly monitor: Monitor,
-    private readonly subject: Subject,
-  ) {}
+export interface SplitResult {
+  /** By the index of the record's row. A record that is still to be delivered has none. */
+  statuses: (RowStatus | undefined)[];
+  /** The backend's words for each record that it refused, by the same index. */
+  reasons: Map<number, string>;
+  /** The answer that ended the sending, if one did. */
+  unanswered: Unanswered | undefined;
+}
 
-  batchOf(resource: Attributes, parcels: readonly Parcel[]): Batch {
-    return new ParcelBatch(this.signal, resource, parcels) as Batch;
+const halves = (records: PendingRecord[]) => chunksOf(records, Math.ceil(records.length / 2));
+
+/** Sends some records of one signal. It splits a request that is too large, and narrows a refusal down to its record. */
+export async function sendSplitting(records: PendingRecord[], options: SplitOptions): Promise<SplitResult> {
+  const sender = new SplitSender(options);
+  await sender.send(records);
+  return sender.result;
+}
+
+class SplitSender {
+  readonly result: SplitResult = { statuses: [], reasons: new Map(), unanswered: undefined };
+
+  constructor(private readonly options: SplitOptions) {}
+
+  async send(records: PendingRecord[]): Promise<void> {
+    const refused: PendingRecord[][] = [];
+    for (const chunk of chunksOf(records, this.options.recordsPerRequest)) await this.offer(chunk, refused);
+    if (refused.length === 0 || !(await this.takesOthers(refused.flat()))) return;
+    for (const chunk of refused) await this.isolate(chunk);
   }
 
-  /** Sets the result of each parcel that it can, also when it throws. */
-  async deliver(resource: Attributes, parcels: readonly Parcel[]): Promise<void> {
-    const refused: Parcel[][] = [];
-    for (const chunk of chunksOf(parcels, RECORDS_PER_REQUEST)) await this.offer(resource, chunk, refused);
-    if (refused.length === 0) return;
-
-    const suspects = refused.flat();
-    if (await this.takesOthers(resource, suspects)) {
-      for (const chunk of refused)
-        await this.isolate(
-          resource,
-          chunk.filter(({ result }) => !result),
-        );
-      return;
-    }
-    // Later slices get a chance, more of them each time, because they may show that only these records are at fault.
-    if (++this.doubtedInARow < this.allowance) return;
-    this.doubtedInARow = 0;
-    this.allowance = Math.min(2 * this.allowance, MAX_DOUBTED_SLICES);
-    throw refusesEverything(suspects[0]!);
+  private waiting(records: PendingRecord[]): PendingRecord[] {
+    return records.filter(({ index }) => !this.result.statuses[index]);
   }
 
-  private async offer(resource: Attributes, parcels: Parcel[], refused: Parcel[][]): Promise<void> {
-    const verdict = await this.sender.send(this.batchOf(resource, parcels), () =>
-      this.monitor.count('retries', this.subject),
-    );
-    if (verdict.kind === 'accepted') return this.accept(parcels, verdict.rejected ?? 0, verdict.message);
-    if (verdict.kind === 'too_large' && parcels.length > 1 && refused.length < PROBES) {
-      for (const half of chunksOf(parcels, Math.ceil(parcels.length / 2))) await this.offer(resource, half, refused);
-      return;
-    }
-    for (const parcel of parcels) parcel.reason = verdict.message;
-    refused.push(parcels);
-  }
-
-  private accept(parcels: Parcel[], rejected: number, message: string | undefined): void {
-    this.acceptances++;
-    this.acceptedAt = Date.now();
-    this.doubtedInARow = 0;
-    const maxAgeMs = this.sender.destination.maxAgeMs?.[this.signal] ?? Infinity;
-    const oldestUs = (Date.now() - maxAgeMs) * 1000;
-    let tooOld = 0;
-    for (const parcel of parcels) {
-      parcel.result = parcel.second * 1e6 < oldestUs ? (tooOld++, 'rejected') : 'sent';
-    }
-    if (tooOld > 0) {
-      this.monitor.warn(
-        this.subject,
-        `${tooOld} records of ${this.signal} are older than the ${maxAgeMs / 3_600_000} h that this backend keeps. They were sent, and count as refused.`,
-      );
-    }
-    // The backend does not say which, so the count is put on the first.
-    if (rejected > tooOld)
-      for (const parcel of parcels.filter(({ result }) => result === 'sent').slice(0, rejected - tooOld))
-        parcel.result = 'rejected';
-    if (rejected > 0)
-      this.monitor.warn(
-        this.subject,
-        `${rejected} records of ${this.signal} were rejected and will not be sent again: ${message || 'no reason given'}`,
-      );
-    else if (message) this.monitor.warn(this.subject, `the backend accepted ${this.signal} with a warning: ${message}`);
-  }
-
-  private async takesOthers(resource: Attributes, suspects: Parcel[]): Promise<boolean> {
-    const name = nameOf(suspects[0]!.record);
-    if (this.acceptances > (this.doubts.get(name) ?? Infinity)) return this.doubts.delete(name);
-    const before = this.acceptances;
-    if (suspects.length === 1) {
-      if (Date.now() - this.acceptedAt < RECENTLY_MS) return true;
+  /** Adds to `refused` each request that the backend objects to. With `certain`, a lone record that is refused is set aside. */
+  private async offer(records: PendingRecord[], refused: PendingRecord[][], certain = false): Promise<void> {
+    const { result } = this;
+    const { evidence } = this.options;
+    if (result.unanswered) return;
+    const othersAcceptedAfter = evidence.snapshot();
+    const sentAt = evidence.now();
+    const outcome = await this.options.send(records);
+    if (outcome.kind === 'retry' || outcome.kind === 'hold') result.unanswered = outcome;
+    else if (outcome.kind === 'accepted') {
+      evidence.accepted(sentAt);
+      this.options.statusesOf(records, outcome).forEach((status, i) => (result.statuses[records[i]!.index] = status));
+    } else if (outcome.kind === 'too_large' && records.length > 1 && refused.length < PROBES) {
+      for (const half of halves(records)) await this.offer(half, refused);
     } else {
-      const spread = Array.from(
-        { length: PROBES },
-        (_, i) => suspects[Math.round(((suspects.length - 1) * i) / (PROBES - 1))]!,
-      );
-      for (const probe of new Set(spread)) {
-        await this.offer(resource, [probe], []);
-        if (this.acceptances > before) return true;
-      }
+      for (const { index } of records) result.reasons.set(index, outcome.message);
+      const alone = records.length === 1 ? records[0]! : undefined;
+      if (alone && (certain || othersAcceptedAfter(alone.identity))) result.statuses[alone.index] = 'set_aside';
+      else if (alone) evidence.refused(alone.identity);
+      refused.push(records);
     }
-    if (this.doubts.size > 16 * MAX_DOUBTED_SLICES) this.doubts.clear();
-    this.doubts.set(name, before);
+  }
+
+  /** Whether the backend has accepted anything since it refused these, which makes a search among them worth its requests. */
+  private async takesOthers(suspects: PendingRecord[]): Promise<boolean> {
+    const { evidence } = this.options;
+    const name = `from ${suspects[0]!.identity}`;
+    if (suspects.length === 1 || evidence.othersAcceptedAfter(name)) return true;
+    evidence.refused(name);
+    // From the middle of each stretch, so that the first and the last record of a long list are left to the search.
+    const spread = Array.from(
+      { length: PROBES },
+      (_, i) => suspects[Math.floor((suspects.length * (i + 0.5)) / PROBES)]!,
+    );
+    for (const probe of this.waiting([...new Set(spread)])) {
+      await this.offer([probe], []);
+      if (evidence.othersAcceptedAfter(name)) return true;
+    }
     return false;
   }
 
-  private async isolate(resource: Attributes, parcels: Parcel[]): Promise<void> {
-    for (const half of chunksOf(parcels, Math.ceil(parcels.length / 2) || 1)) {
-      const refused: Parcel[][] = [];
-      await this.offer(resource, half, refused);
-      for (const chunk of refused) {
-        if (chunk.length > 1) await this.isolate(resource, chunk);
-        else chunk[0]!.result = 'set_aside';
-      }
+  private async isolate(chunk: PendingRecord[]): Promise<void> {
+    const { evidence } = this.options;
+    const suspects = this.waiting(chunk);
+    // One record goes last, so that its acceptance is evidence against a record at the end.
+    if (suspects.length > 2) suspects.push(...suspects.splice(Math.ceil(suspects.length / 3), 1));
+    if (chunk.length > 1) await this.bisect(suspects);
+
+    const left = this.waiting(chunk);
+    // If all the rest of a refused request has been accepted, the refusal was about the one record that is left.
+    const isOnlyOne =
+      left.length === 1 && chunk.length > 1 && chunk.every(({ index }) => this.result.statuses[index] !== 'set_aside');
+    for (const record of left)
+      if (isOnlyOne || evidence.othersAcceptedAfter(record.identity)) await this.offer([record], [], true);
+  }
+
+  private async bisect(records: PendingRecord[]): Promise<void> {
+    for (const half of records.length > 0 ? halves(records) : []) {
+      const refused: PendingRecord[][] = [];
+      await this.offer(half, refused);
+      for (const part of refused) if (part.length > 1) await this.bisect(part);
     }
   }
-}
-
-export function refusesEverything({ reason }: Parcel): DestinationError {
-  return new DestinationError(
-    `${reason} It has taken no other record either, so all are held. Fix what it objects to, and they will be delivered.`,
-    true,
-  );
 }

@@ -8,6 +8,7 @@ export interface Subject {
   node?: string;
   table?: string;
   destination?: string;
+  signal?: string | undefined;
 }
 
 export const COUNTERS = {
@@ -19,6 +20,7 @@ export const COUNTERS = {
   retries: 'Requests and polls that failed and were tried again.',
   gaps: 'Times that rows may have left a table before they were read.',
   server_drops: 'Log rows, or whole flushes, that the server says it threw away.',
+  unlogged_queries: 'Queries that the server counted and that no readable row of query_log stands for.',
 };
 
 export type CounterName = keyof typeof COUNTERS;
@@ -36,7 +38,8 @@ export interface Problem {
   since: number;
 }
 
-const keyOf = ({ source, node, table, destination }: Subject) => JSON.stringify([source, node, table, destination]);
+const keyOf = ({ source, node, table, destination, signal }: Subject) =>
+  JSON.stringify([source, node, table, destination, signal]);
 
 /** Where everything that happens is reported, so that the log, the counters and `status` agree. */
 export class Monitor {
@@ -68,6 +71,11 @@ export class Monitor {
     this.open.delete(key);
     this.log.info(subject, `recovered after ${Math.round((Date.now() - problem.since) / 1000)} s`);
     for (const logged of this.loggedAt.keys()) if (logged.startsWith(`error${key}`)) this.loggedAt.delete(logged);
+  }
+
+  /** Ends a problem without saying that it was mended. */
+  withdraw(subject: Subject): void {
+    this.open.delete(keyOf(subject));
   }
 
   /** Something that has happened, and may again. */

@@ -1,5 +1,5 @@
 import type { Outcome } from '../destinations/destination.js';
-import { DestinationError, type RetrySender } from '../export/retry-sender.js';
+import type { RetrySender } from '../export/retry-sender.js';
 import type { Subject } from '../internal-events/monitor.js';
 import { chunksOf } from '../lists.js';
 import type { Runtime } from '../pipeline/runtime.js';
@@ -42,6 +42,9 @@ const mayBeStored = (outcome: Outcome) =>
 
 const ofKind = (metrics: Metric[], ...kinds: Metric['kind'][]) => metrics.filter(({ kind }) => kinds.includes(kind));
 
+/** Ends the sending of a round of snapshots: the destination takes nothing for now. */
+class DestinationError extends Error {}
+
 /** Sends one source's metrics to one destination. Nothing queues: sums catch up with the next snapshot. */
 export class MetricsExporter {
   private readonly subject: Subject;
@@ -51,7 +54,6 @@ export class MetricsExporter {
     private readonly sender: RetrySender,
     source: string,
     private readonly group: string,
-    _backfillMs: number,
     private readonly runtime: Runtime,
   ) {
     this.subject = { source, destination: sender.destination.name, table: group };
@@ -175,8 +177,7 @@ export class MetricsExporter {
   private async inParts(metrics: Metric[], request: Request): Promise<boolean> {
     const { monitor } = this.runtime;
     const outcome = await request(metrics);
-    if (outcome.kind === 'hold' || outcome.kind === 'retry')
-      throw new DestinationError(outcome.message, outcome.kind === 'hold');
+    if (outcome.kind === 'hold' || outcome.kind === 'retry') throw new DestinationError(outcome.message);
     if (outcome.kind === 'accepted') {
       if (outcome.rejected)
         monitor.warn(

@@ -77,7 +77,7 @@ export class MetricsPipeline implements Task {
     return published && failed.size === 0 && [...sampled.values()].every((sample) => sample?.complete);
   }
 
-  private async take(node: Node, rows: (UsageRow & Stamped)[]): Promise<Delivery> {
+  private async take(node: Node, rows: (UsageRow & Stamped)[]): Promise<Delivery<never>> {
     const metrics = this.metricsOf(node);
     const queries = rows.filter((row): row is QueryUsage & Stamped => !('event' in row));
     const tables = await metrics.engines.tablesOf(node, queries);

@@ -1,147 +1,179 @@
-import { SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
-import type { Enricher } from '../enrich/enricher.js';
-import type { Subject } from '../internal-events/monitor.js';
-import type { StoredStream } from '../state/stream.js';
-import { tablesFor, type ShippedRow, type ShippedTable } from '../tables/index.js';
-import type { Sink, Stamped } from '../tail/types.js';
-import { Exporter } from '../export/exporter.js';
-import type { BacklogLimiter } from './backlog-limiter.js';
-import { StreamScheduler } from './stream-scheduler.js';
-import type { Runtime } from './runtime.js';
+import type { Backoff } from '../export/backoff.js';
 import { missingTableAdvice, NOTHING_TO_READ, readsNothing, ungrantedCopyAdvice } from '../source/missing-tables.js';
-import { DestinationError, type RetrySender } from '../export/retry-sender.js';
-import { PollInterval } from './poll-interval.js';
-import { Reports } from './reports.js';
 import type { NodeTracker } from '../source/node-tracker.js';
+import type { RowSignal } from '../state/stream-key.js';
+import type { StoredStream } from '../state/stream.js';
+import { tablesFor } from '../tables/index.js';
+import { PollInterval } from './poll-interval.js';
 import type { Task } from './poll-loop.js';
+import { SignalPipeline, type Route } from './signal-pipeline.js';
+import { haveDrawnLevel, keepOneSignal, rejoinStreams, splitSignalOf, splitStreams } from './signal-split.js';
 
-/** Ships one source's spans and logs to one destination. */
+/** A signal that fails this often in a row, while the other does not, gets positions of its own. */
+const FAILURES_BEFORE_SPLIT = 2;
+
+/** The pipeline of a signal that is behind. It runs beside the other's, which never waits for it. */
+interface CatchUp {
+  signal: RowSignal;
+  pipeline: SignalPipeline;
+  polling?: Promise<void> | undefined;
+  /** Whether its last poll delivered everything. */
+  complete: boolean;
+  thrown?: { error: unknown } | undefined;
+}
+
+/** Ships one source's spans and logs to one destination, and keeps one signal flowing while the other is held. */
 export class Pipeline implements Task {
   readonly name = 'poll';
-  readonly subject: Subject;
+  readonly subject: { source: string; destination: string };
   readonly intervalMs: number;
-  readonly scheduler: StreamScheduler<ShippedRow>;
-  /** When a row that had been waiting for more than a minute last got through. */
-  backlogAt = 0;
-  private readonly tables: ShippedTable[];
-  private readonly exporter: Exporter;
-  private readonly reports: Reports;
-  private readonly pace: PollInterval;
+  private main!: SignalPipeline;
+  private catchUp: CatchUp | undefined;
+  private readonly interval: PollInterval;
 
   constructor(
     private readonly tracker: NodeTracker,
-    private readonly enricher: Enricher,
-    sender: RetrySender,
-    limiter: BacklogLimiter,
-    private readonly runtime: Runtime,
+    private readonly route: Route,
   ) {
-    const { source } = tracker;
-    const { name, signals } = sender.destination;
-    this.subject = { source: source.name, destination: name };
+    const { source, exporter, runtime } = route;
+    this.subject = { source: source.name, destination: exporter.destination.name };
     this.intervalMs = source.config.poll_interval;
-    this.pace = new PollInterval(this.intervalMs);
-    this.tables = tablesFor(source.config, signals);
-    this.exporter = new Exporter(sender, runtime.monitor, this.subject);
-    this.reports = new Reports(source, this.exporter, runtime.state);
-    const sink = (node: Node, table: unknown, stream: StoredStream) => this.sinkOf(node, table as ShippedTable, stream);
-    this.scheduler = new StreamScheduler(source, { name, tables: this.tables, sink, limiter }, runtime);
+    this.interval = new PollInterval(this.intervalMs);
+    const split = splitSignalOf(runtime.state, this.subject);
+    const hasBoth = exporter.signals.length > 1;
+    if (split && !hasBoth) keepOneSignal(runtime.state, this.subject, split, exporter.signals[0]);
+    this.arrange(hasBoth ? split : undefined);
   }
 
   get progressAt(): number {
-    return this.scheduler.progressAt;
+    return Math.max(...this.pipelines().map(({ scheduler }) => scheduler.progressAt));
+  }
+
+  /** When a row that had been waiting for more than a minute last got through. */
+  get backlogAt(): number {
+    return Math.max(...this.pipelines().map(({ backlogAt }) => backlogAt));
   }
 
   periodMs(): number {
-    return this.pace.periodMs(Date.now());
+    return this.interval.periodMs(Date.now());
+  }
+
+  backoffs(): Backoff[] {
+    return this.pipelines().flatMap((pipeline) => pipeline.failures().map(({ backoff }) => backoff));
+  }
+
+  streams(): StoredStream[] {
+    return this.pipelines().flatMap(({ scheduler }) => scheduler.streams().map(({ stored }) => stored));
+  }
+
+  markOrigins(): void {
+    for (const { scheduler } of this.pipelines()) scheduler.markOrigins();
+  }
+
+  forgetNode(node: string): void {
+    for (const { scheduler } of this.pipelines()) scheduler.forgetNode(node);
+  }
+
+  /** Resolves once no request of the catch-up is in flight. */
+  async idle(): Promise<void> {
+    await this.catchUp?.polling;
   }
 
   async poll(): Promise<boolean> {
-    const { monitor } = this.runtime;
     const startedAt = Date.now();
     const nodes = await this.tracker.nodes();
-    for (const node of nodes) this.noticeMissingTables(node);
-    const unread = nodes.filter((node) => !this.hasTablesToRead(node));
-    try {
-      this.exporter.doubt = undefined;
-      const failed = await this.scheduler.poll(nodes);
-      if (this.progressAt > startedAt) this.pace.delivered(startedAt, Date.now());
-      if (this.exporter.doubt) throw this.exporter.doubt;
-      // After the rows, because a newer record would move Loki's window past a backlog.
-      for (const node of nodes.filter(({ id }) => !failed.has(id))) {
-        if (!(await this.sendReports(node))) failed.add(node.id);
-      }
-      monitor.recover(this.subject);
-      return failed.size + unread.length === 0 && this.tracker.incomplete === undefined;
-    } catch (error) {
-      if (error instanceof DestinationError)
-        monitor.fail(this.subject, `destination ${this.subject.destination}: ${error.message}`);
-      throw error;
-    }
+    const readable = nodes.filter((node) => this.noticeMissingTables(node));
+    const wasSplit = this.catchUp !== undefined;
+    const complete = await this.pollSignals(nodes);
+    if (this.progressAt > startedAt) this.interval.delivered(startedAt, Date.now());
+    // The signal that is being accepted has lost this poll to the other, and need not wait for the next.
+    if (!wasSplit && this.splitIfOneSignalFails()) return this.poll();
+    return complete && readable.length === nodes.length && this.tracker.incomplete === undefined;
   }
 
-  private async sendReports(node: Node): Promise<boolean> {
-    const subject = { ...this.subject, node: node.id, table: 'reports' };
-    try {
-      await this.reports.send(node, this.scheduler.streamOf(node, 'query_log')?.tailer.noRowsFrom);
-      this.runtime.monitor.recover(subject);
-      return true;
-    } catch (error) {
-      this.runtime.stopping.throwIfAborted();
-      if (!(error instanceof SourceError)) throw error;
-      this.runtime.monitor.fail(subject, `cannot read the start-up jobs or the top queries: ${error.message}`);
-      return false;
-    }
+  private async pollSignals(nodes: readonly Node[]): Promise<boolean> {
+    this.rejoinIfLevel();
+    const { catchUp } = this;
+    if (!catchUp) return this.main.poll(nodes);
+
+    catchUp.polling ??= catchUp.pipeline
+      .poll(nodes)
+      .then(
+        (complete) => void (catchUp.complete = complete),
+        (error: unknown) => void Object.assign(catchUp, { complete: false, thrown: { error } }),
+      )
+      .finally(() => (catchUp.polling = undefined));
+    const complete = await this.main.poll(nodes).finally(() => this.route.runtime.once && catchUp.polling);
+    const { thrown } = catchUp;
+    catchUp.thrown = undefined;
+    if (thrown) throw thrown.error;
+    this.rejoinIfLevel();
+    return complete && catchUp.complete;
   }
 
-  private sinkOf(node: Node, table: ShippedTable, stream: StoredStream): Sink<ShippedRow & Stamped> {
-    const { monitor, once } = this.runtime;
-    const { source } = this.tracker;
-    return async (rows) => {
-      monitor.count('rows_read', stream.key, rows.length);
-      const makeRecords = await this.enricher.recordMaker(node, table, rows, !once);
-      const delivery = await this.exporter.send(source.resourceOf(node), makeRecords, { stream, rows });
-      if (node.now() - rows[0]!.second > 60) this.backlogAt = Date.now();
-      const tally = { sent: 0, filtered: 0, refused: 0, deferred: 0 };
-      for (const status of delivery.statuses) tally[status]++;
-      for (const status of ['sent', 'filtered', 'refused'] as const)
-        monitor.count(`rows_${status}`, stream.key, tally[status]);
-      if (table.droppedByServer) {
-        const handled = rows.filter((_, i) => delivery.statuses[i] !== 'deferred');
-        this.noticeServerDrops(
-          stream,
-          handled.reduce((sum, row) => sum + table.droppedByServer!(row), 0),
-        );
-      }
-      return delivery;
-    };
-  }
-
-  private noticeServerDrops({ key }: StoredStream, dropped: number): void {
-    if (dropped === 0) return;
-    this.runtime.monitor.count('server_drops', key, dropped);
-    this.runtime.monitor.warn(
-      key,
-      `${dropped} or more log rows were dropped by the server itself, so no reader can deliver them. Raise max_size_rows in the log table's section of the server config, and see its SystemLog lines.`,
+  private splitIfOneSignalFails(): boolean {
+    const { exporter, runtime } = this.route;
+    const failures = this.main.failures().filter(({ failure }) => failure);
+    const failing = new Set(failures.map(({ failure }) => failure!.signal));
+    const lasts = failures.some(
+      ({ failure, backoff }) =>
+        backoff.failures >= FAILURES_BEFORE_SPLIT ||
+        (failure!.holds === 'signal' && (failure!.needsFix || !backoff.isWorthWaitingFor)),
     );
+    if (exporter.signals.length < 2 || failing.size !== 1 || !lasts) return false;
+    const [signal] = failing as Set<RowSignal> & [RowSignal];
+    this.main.close();
+    splitStreams(runtime.state, this.subject, signal);
+    this.arrange(signal);
+    runtime.monitor.log.info(
+      this.subject,
+      `${signal} are held, and get positions of their own so that ${this.main.signals[0]} go on`,
+    );
+    return true;
   }
 
-  private hasTablesToRead(node: Node): boolean {
-    const subject = { ...this.subject, node: node.id };
-    const hasNone = readsNothing(node, this.tables);
-    if (hasNone) this.runtime.monitor.fail(subject, NOTHING_TO_READ);
-    else this.runtime.monitor.recover(subject);
-    return !hasNone;
+  private rejoinIfLevel(): void {
+    const { catchUp } = this;
+    const { state, monitor } = this.route.runtime;
+    if (!catchUp?.complete || catchUp.polling || this.main.failures().length > 0) return;
+    if (!haveDrawnLevel(state, this.subject, catchUp.signal)) return;
+    for (const pipeline of this.pipelines()) pipeline.close();
+    rejoinStreams(state, this.subject, catchUp.signal);
+    this.arrange(undefined);
+    monitor.log.info(this.subject, `${catchUp.signal} have caught up`);
   }
 
-  private noticeMissingTables(node: Node): void {
-    for (const table of this.tables) {
-      const { name } = table;
-      const subject = { source: this.subject.source, node: node.id, table: name };
+  /** Makes the pipelines for signals that go together, or of which `behind` has catch-up streams. */
+  private arrange(behind: RowSignal | undefined): void {
+    const { route } = this;
+    this.main = new SignalPipeline(
+      route,
+      route.exporter.signals.filter((signal) => signal !== behind),
+    );
+    this.catchUp = behind && { signal: behind, pipeline: new SignalPipeline(route, [behind], true), complete: false };
+  }
+
+  private pipelines(): SignalPipeline[] {
+    return this.catchUp ? [this.main, this.catchUp.pipeline] : [this.main];
+  }
+
+  /** Returns whether the node has any table to read. */
+  private noticeMissingTables(node: Node): boolean {
+    const { source, exporter, runtime } = this.route;
+    const { monitor } = runtime;
+    const tables = tablesFor(source.config, exporter.signals);
+    for (const table of tables) {
+      const subject = { source: source.name, node: node.id, table: table.name };
       const advice = missingTableAdvice(table, node);
-      if (advice) this.runtime.monitor.notice(subject, 'warn', advice, !node.tables.has(name));
-      for (const copy of node.tables.get(name)?.ungranted ?? [])
-        this.runtime.monitor.notice(subject, 'warn', ungrantedCopyAdvice(copy, node));
+      if (advice) monitor.notice(subject, 'warn', advice, !node.tables.has(table.name));
+      for (const copy of node.tables.get(table.name)?.ungranted ?? [])
+        monitor.notice(subject, 'warn', ungrantedCopyAdvice(copy, node));
     }
+    const subject = { ...this.subject, node: node.id };
+    const hasNone = readsNothing(node, tables);
+    if (hasNone) monitor.fail(subject, NOTHING_TO_READ);
+    else monitor.recover(subject);
+    return !hasNone;
   }
 }

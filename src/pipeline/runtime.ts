@@ -10,5 +10,9 @@ export interface Runtime {
   once: boolean;
 }
 
-/** The longest wait between attempts at something that fails. */
-export const MAX_BACKOFF_MS = 30_000;
+/** A single run waits between its attempts as if it polled this often. */
+const SINGLE_RUN_STEP_MS = 200;
+
+/** The step of the backoff of something that is polled every `intervalMs`. */
+export const backoffStepMs = ({ once }: Runtime, intervalMs: number): number =>
+  once ? SINGLE_RUN_STEP_MS : intervalMs;

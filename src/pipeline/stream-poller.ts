@@ -6,10 +6,11 @@ import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { Tailer } from '../tail/tailer.js';
-import type { Recount, Sink, Stamped } from '../tail/types.js';
+import type { Recount, Sink, SinkFailure, Stamped } from '../tail/types.js';
 import { slowTickMs } from '../source/slow-tick.js';
 import type { Source } from '../source/source.js';
 import { TableReader } from '../source/table-reader.js';
+import type { Loss } from '../tail/undelivered.js';
 
 /** One query fetches this many pages, because the server reads whole granules however few of their rows are wanted. */
 const PAGES_PER_READ = 8;
@@ -19,6 +20,9 @@ const HOUR_MS = 3_600_000;
 
 const iso = (second: number) => new Date(second * 1000).toISOString().replace('.000', '');
 
+const ifRenamed = (table: string) =>
+  `If an upgrade renamed the table, grant SELECT on system.${table}_0 (or _1, and so on) and run \`chtail verify --repair\`.`;
+
 /** A stored stream being tailed: when to recount how much, and what to report. */
 export class StreamPoller<Row> {
   readonly tailer: Tailer<Row & Stamped>;
@@ -26,7 +30,7 @@ export class StreamPoller<Row> {
   /** When the whole window last had a count, and not just a probe. */
   private countedWholeAt = 0;
   /** The table's, when each kind of recount last found nothing more to send. */
-  private readonly revisions: Partial<Record<Recount, string>> = {};
+  private readonly revisions: Partial<Record<Recount, string | undefined>> = {};
   /** A probe has found a row, so counts take over until the next whole recount. */
   private stirred = false;
   private rows = 0;
@@ -41,6 +45,7 @@ export class StreamPoller<Row> {
     this.tailer = new Tailer(stored.ledger, source.config.late_window / 1000, {
       late: (rows) => reported && monitor.count('rows_late', stored.key, rows),
       vanished: (second, resumesAt) => reported && this.reportGap(second, resumesAt),
+      lost: (loss) => reported && this.reportLoss(loss),
       rewound: (seconds) =>
         monitor.warn(
           stored.key,
@@ -50,7 +55,11 @@ export class StreamPoller<Row> {
   }
 
   /** After `failures` in a row, reads are smaller, in case a limit of the server's was the cause. */
-  async *poll(node: Node, sink: Sink<Row & Stamped>, failures: number): AsyncGenerator<PlannedRange, void> {
+  async *poll<Failure extends SinkFailure>(
+    node: Node,
+    sink: Sink<Row & Stamped, Failure>,
+    failures: number,
+  ): AsyncGenerator<PlannedRange, Failure | undefined> {
     const startedAt = Date.now();
     const { revision, rows } = node.tables.get(this.table.name)!;
     const doubted = rows < this.rows || failures > 0;
@@ -60,32 +69,45 @@ export class StreamPoller<Row> {
     const tickMs = slowTickMs(poll_interval);
     const recount = startedAt - this.wholeAt >= tickMs - poll_interval ? 'whole' : 'recent';
     const overdue = recount === 'whole' && startedAt - this.countedWholeAt >= MAX_TICKS_UNCOUNTED * tickMs;
+    // Rows that the server left out of its answers may be anywhere in the window.
+    const trusted = this.source.inspector.trusts(node, this.table.name);
+    if (!trusted) this.countedWholeAt = 0;
     const mustCount = doubted || overdue || !this.tailer.caughtUp;
 
     // The heartbeat has already said whether the table has changed, so a still one costs no query.
-    if (mustCount || revision !== this.revisions[recount]) {
+    if (mustCount || revision === undefined || revision !== this.revisions[recount]) {
       const reader = this.readerOf(node);
       if (mustCount || (await this.mayHaveNews(reader, recount))) {
         const rangeRows = (PAGES_PER_READ * batch_size) / 4 ** Math.min(failures, 4);
-        yield* this.tailer.poll(reader, sink, recount, { rangeRows, pageRows: batch_size });
-        if (recount === 'whole') this.countedWholeAt = startedAt;
+        const failure = yield* this.tailer.poll(reader, sink, recount, { rangeRows, pageRows: batch_size });
+        if (failure) return failure;
+        if (recount === 'whole' && trusted) this.countedWholeAt = startedAt;
       }
     }
     this.revisions.recent = this.revisions[recount] = revision;
     if (recount === 'whole') [this.wholeAt, this.stirred] = [startedAt, false];
-    if (this.tailer.caughtUp) this.stored.caughtUpAt = startedAt;
+    if (this.tailer.caughtUp && trusted) this.stored.caughtUpAt = startedAt;
+    return undefined;
   }
 
   private readerOf(node: Node): TableReader<Row> {
-    const settings = this.source.settingsOf(node);
-    this.stored.useFilters(this.table.filters(settings), node.now() - RETENTION_SECONDS);
-    return new TableReader(this.source.server, node, this.table, settings, this.stored.epochs);
+    this.stored.useFilters(this.table.filters(this.source.settingsOf(node)), node.now() - RETENTION_SECONDS);
+    return new TableReader(this.source, node, this.table, this.stored.epochs);
   }
 
   /** chtail's own queries change the log tables of a quiet server at every flush. A probe shows that this is all. */
   private async mayHaveNews(reader: TableReader<Row>, recount: Recount): Promise<boolean> {
     const from = this.tailer.emptyFrom(recount, reader.now());
     return from === undefined || (this.stirred ||= await reader.probe(from, recount));
+  }
+
+  private reportLoss({ from, to, rows }: Loss): void {
+    const { key } = this.stored;
+    this.monitor.count('gaps', key);
+    this.monitor.warn(
+      key,
+      `system.${key.table} no longer has its rows from ${iso(from)} to ${iso(to)}: at least ${rows} that were waiting to be delivered expired or were truncated or dropped before they could be read. ${ifRenamed(key.table)}`,
+    );
   }
 
   private reportGap(second: number, resumesAt: number | undefined): void {
@@ -95,8 +117,7 @@ export class StreamPoller<Row> {
     this.monitor.count('gaps', key);
     this.monitor.warn(
       key,
-      `system.${key.table} no longer has its rows up to ${resumesAt ? iso(resumesAt) : 'now'}, and was last read at ${iso(second)}: any rows between expired or were truncated or dropped before they could be read. ` +
-        `If an upgrade renamed the table, GRANT SELECT ON system.${key.table}_0 (or _1, and so on) and run \`chtail verify --repair\`.`,
+      `system.${key.table} no longer has its rows up to ${resumesAt ? iso(resumesAt) : 'now'}, and was last read at ${iso(second)}: any rows between expired or were truncated or dropped before they could be read. ${ifRenamed(key.table)}`,
     );
   }
 }

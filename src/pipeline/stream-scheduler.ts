@@ -1,43 +1,57 @@
 import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import { messageOf, StateError } from '../errors.js';
+import { Backoff } from '../export/backoff.js';
+import { describeFailure, type ExportFailure } from '../export/signal-exporter.js';
 import type { Subject } from '../internal-events/monitor.js';
+import type { Source } from '../source/source.js';
+import { markOrigin, openStream } from '../source/stream-start.js';
+import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
 import type { Sink, Stamped } from '../tail/types.js';
-import { markOrigin, openStream } from '../source/stream-start.js';
-import { DestinationError } from '../export/retry-sender.js';
-import { MAX_BACKOFF_MS, type Runtime } from './runtime.js';
-import type { Source } from '../source/source.js';
-import { StreamPoller } from './stream-poller.js';
 import type { BacklogLimiter } from './backlog-limiter.js';
+import { backoffStepMs, type Runtime } from './runtime.js';
+import { StreamPoller } from './stream-poller.js';
 
-/** A read this small needs no turn. */
+/** A read this small does not wait for the backlog limiter. */
 const SMALL_READ_ROWS = 1000;
 
 /** What a scheduler's rows are for. */
 export interface Consumer<Row> {
   name: string;
   tables: readonly TableRead<Row>[];
-  sink(node: Node, table: TableRead<Row>, stream: StoredStream): Sink<Row & Stamped>;
+  sink(node: Node, table: TableRead<Row>, stream: StoredStream): Sink<Row & Stamped, ExportFailure>;
   limiter: BacklogLimiter;
+  /** Whether the table's rows could go nowhere for now, so that reading them would be wasted. */
+  isHeld?(table: TableRead<Row>): boolean;
+  /** The signal whose catch-up stream is to be read for this table, in place of its ordinary stream. */
+  catchUpSignal?(table: TableRead<Row>): RowSignal | undefined;
 }
 
 interface Tracked<Row> {
-  stream: StreamPoller<Row>;
-  failures: number;
-  notBefore: number;
+  poller: StreamPoller<Row>;
+  table: TableRead<Row>;
+  subject: Subject;
+  backoff: Backoff;
+  /** Where its cursor was at its last failure, or else when it was opened. */
+  cursorUs: number;
+  /** How many polls in a row could not read the table. */
+  readFailures: number;
+  /** Set while the stream is held by its own records. */
+  failure?: ExportFailure | undefined;
 }
 
 interface Work<Row> {
   tracked: Tracked<Row>;
-  steps: AsyncGenerator<PlannedRange, void>;
+  startedAt: number;
+  steps: AsyncGenerator<PlannedRange, ExportFailure | undefined>;
   next?: PlannedRange;
 }
 
-/** All streams from one source to one consumer, served oldest first. A stream that cannot be read holds only itself. */
+/** Polls the streams from one source to one consumer, oldest rows first. A stream that fails holds only itself. */
 export class StreamScheduler<Row> {
   private ownProgressAt = Date.now();
   private waitingForTurn = false;
@@ -55,56 +69,72 @@ export class StreamScheduler<Row> {
   }
 
   streams(): StreamPoller<Row>[] {
-    return [...this.tracked.values()].map(({ stream }) => stream);
+    return [...this.tracked.values()].map(({ poller }) => poller);
   }
 
   streamOf(node: Node, table: string): StreamPoller<Row> | undefined {
-    return this.tracked.get(`${node.id} ${table}`)?.stream;
+    return this.tracked.get(`${node.id} ${table}`)?.poller;
+  }
+
+  /** The streams that are failing on their own, with the destination's answer where that was the cause. */
+  failing(): Pick<Tracked<Row>, 'backoff' | 'failure' | 'subject'>[] {
+    return [...this.tracked.values()].filter(({ backoff }) => backoff.failures > 0);
   }
 
   forgetNode(node: string): void {
-    for (const [key, { stream }] of this.tracked) if (stream.stored.key.node === node) this.tracked.delete(key);
+    for (const [key, { subject }] of this.tracked) if (subject.node === node) this.tracked.delete(key);
   }
 
   /** Fixes where each table's first run starts. It comes before the first contact, so that an outage then loses nothing. */
   markOrigins(): void {
     for (const table of this.consumer.tables)
-      markOrigin(this.runtime.state, this.source.config, this.consumer.name, table.name);
+      markOrigin(this.runtime.state, this.source, this.consumer.name, table.name);
   }
 
-  /** Returns the nodes on which some stream could not be read. Throws when the consumer takes nothing. */
+  /** Returns the nodes on which some stream was not read to its end. */
   async poll(nodes: readonly Node[]): Promise<Set<string>> {
-    const failed = new Set<string>();
+    const unfinished = new Set<string>();
     const queue: Work<Row>[] = [];
     const step = async (work: Work<Row>) => {
-      this.runtime.stopping.throwIfAborted();
-      const large = (work.next?.buckets.reduce((sum, { rows }) => sum + rows, 0) ?? 0) > SMALL_READ_ROWS;
-      const advance = () => work.steps.next();
-      try {
-        const result = await (large ? this.inTurn(advance) : advance());
-        if (result.done) this.succeeded(work.tracked);
-        else queue.push({ ...work, next: result.value });
-      } catch (error) {
-        this.failed(work.tracked, error);
-        failed.add(work.tracked.stream.stored.key.node);
-      }
+      const next = await this.step(work);
+      if (next === 'unfinished') unfinished.add(work.tracked.subject.node!);
+      else if (next !== 'done') queue.push({ ...work, next });
     };
-
     const begin = async (node: Node, table: TableRead<Row>) => {
       const tracked = this.track(node, table);
-      if (Date.now() < tracked.notBefore) return void failed.add(node.id);
-      const sink = this.watching(this.consumer.sink(node, table, tracked.stream.stored));
-      await step({ tracked, steps: tracked.stream.poll(node, sink, tracked.failures) });
+      if (tracked.backoff.isWaiting) return void unfinished.add(node.id);
+      const sink = this.watching(this.consumer.sink(node, table, tracked.poller.stored));
+      await step({ tracked, startedAt: Date.now(), steps: tracked.poller.poll(node, sink, tracked.readFailures) });
     };
 
     for (const node of nodes) {
-      // At once, so that their probes share a statement. A first step reads no rows.
+      // A node's tables begin together, so that their probes share a statement. A first step reads no rows.
       const begun = this.consumer.tables.filter(({ name }) => node.tables.has(name)).map((table) => begin(node, table));
       await Promise.allSettled(begun);
       await Promise.all(begun);
     }
     while (queue.length > 0) await step(queue.sort((a, b) => b.next!.from - a.next!.from).pop()!);
-    return failed;
+    return unfinished;
+  }
+
+  /** Takes a stream's poll one read further. Returns the read that comes next, or how the poll ended. */
+  private async step({ tracked, steps, next, startedAt }: Work<Row>): Promise<PlannedRange | 'done' | 'unfinished'> {
+    const { stopping } = this.runtime;
+    stopping.throwIfAborted();
+    if (this.consumer.isHeld?.(tracked.table)) return 'unfinished';
+    const large = (next?.buckets.reduce((sum, { rows }) => sum + rows, 0) ?? 0) > SMALL_READ_ROWS;
+    try {
+      const result = await (large ? this.inTurn(() => steps.next()) : steps.next());
+      if (!result.done) return result.value;
+      stopping.throwIfAborted();
+      this.ended(tracked, result.value, startedAt);
+      return result.value ? 'unfinished' : 'done';
+    } catch (error) {
+      if (error instanceof StateError || error instanceof Asleep) throw error;
+      stopping.throwIfAborted();
+      this.readFailed(tracked, error, startedAt);
+      return 'unfinished';
+    }
   }
 
   private inTurn<Result>(read: () => Promise<Result>): Promise<Result> {
@@ -116,7 +146,7 @@ export class StreamScheduler<Row> {
     });
   }
 
-  private watching(sink: Sink<Row & Stamped>): Sink<Row & Stamped> {
+  private watching(sink: Sink<Row & Stamped, ExportFailure>): Sink<Row & Stamped, ExportFailure> {
     return async (rows) => {
       const delivery = await sink(rows);
       if (delivery.statuses.some((status) => status !== 'deferred'))
@@ -125,38 +155,55 @@ export class StreamScheduler<Row> {
     };
   }
 
-  private succeeded(tracked: Tracked<Row>): void {
-    tracked.failures = 0;
-    this.runtime.monitor.recover(tracked.stream.stored.key);
+  /** A stream whose cursor has moved since its last failure is not stuck, so its failures are counted anew. */
+  private backOff(tracked: Tracked<Row>, startedAt: number, needsFix?: boolean): void {
+    const { cursorUs } = tracked.poller.stored.ledger.position;
+    const hasMoved = cursorUs !== tracked.cursorUs;
+    if (hasMoved) tracked.backoff.reset();
+    tracked.cursorUs = cursorUs;
+    tracked.backoff.fail({ startedAt: hasMoved ? Date.now() : startedAt, needsFix });
   }
 
-  private failed(tracked: Tracked<Row>, error: unknown): void {
-    const { monitor, stopping, once } = this.runtime;
-    if (error instanceof StateError || error instanceof DestinationError || error instanceof Asleep) throw error;
-    stopping.throwIfAborted();
-    const subject: Subject = tracked.stream.stored.key;
+  /** A failure of a whole signal is not the stream's: the signal's exporter reports it and backs off. */
+  private ended(tracked: Tracked<Row>, failure: ExportFailure | undefined, startedAt: number): void {
+    const { monitor } = this.runtime;
+    tracked.readFailures = 0;
+    tracked.failure = failure?.holds === 'stream' ? failure : undefined;
+    if (!tracked.failure) {
+      tracked.backoff.reset();
+      return monitor.recover(tracked.subject);
+    }
+    this.backOff(tracked, startedAt, tracked.failure.needsFix);
+    // Once is ordinary: a refused record is told from a refusing backend only by sending it again.
+    if (tracked.backoff.failures > 1) monitor.fail(tracked.subject, describeFailure(tracked.subject, tracked.failure));
+  }
+
+  private readFailed(tracked: Tracked<Row>, error: unknown, startedAt: number): void {
+    const { monitor } = this.runtime;
+    const { subject } = tracked;
     monitor.count('retries', subject);
+    tracked.failure = undefined;
+    this.backOff(tracked, startedAt);
     // A table that is renamed or truncated between the count and the read is an ordinary event, once.
-    if (++tracked.failures === 1 && error instanceof ShortRead) return;
+    if (++tracked.readFailures === 1 && error instanceof ShortRead) return;
     const expected = error instanceof SourceError || error instanceof ShortRead;
     if (!expected) monitor.log.debug({ ...subject, err: error }, 'unexpected error');
     monitor.fail(subject, `cannot read system.${subject.table}: ${messageOf(error)}`);
-    const backoffMs = Math.min(
-      MAX_BACKOFF_MS,
-      this.source.config.poll_interval * Math.min(10, 2 ** (tracked.failures - 2)),
-    );
-    if (!once) tracked.notBefore = Date.now() + backoffMs * (0.5 + Math.random() / 2);
   }
 
   private track(node: Node, table: TableRead<Row>): Tracked<Row> {
     const id = `${node.id} ${table.name}`;
     if (!this.tracked.has(id)) {
-      const { state, monitor } = this.runtime;
-      const stored = openStream(state, this.source.config, this.consumer.name, node, table.name)!;
+      const { source, consumer, runtime } = this;
+      const signal = consumer.catchUpSignal?.(table);
+      const stored = openStream(runtime.state, source, { destination: consumer.name, node, table, signal })!;
       this.tracked.set(id, {
-        stream: new StreamPoller(stored, table, this.source, monitor),
-        failures: 0,
-        notBefore: 0,
+        poller: new StreamPoller(stored, table, source, runtime.monitor),
+        table,
+        subject: { ...stored.key, ...(signal && { signal }) },
+        backoff: new Backoff(backoffStepMs(runtime, source.config.poll_interval)),
+        cursorUs: stored.ledger.position.cursorUs,
+        readFailures: 0,
       });
     }
     return this.tracked.get(id)!;

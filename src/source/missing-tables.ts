@@ -1,11 +1,12 @@
 import type { Node } from '../clickhouse/node.js';
+import { grantSelect } from '../clickhouse/sql.js';
 import type { ShippedTable } from '../tables/index.js';
 
 /** The server hides a table that is not granted, so absent and not granted look the same. Undefined for an optional table. */
 export function missingTableAdvice({ name, expected }: ShippedTable, { user }: Node): string | undefined {
   return (
     expected &&
-    `system.${name} is missing, disabled or not granted; it will be read when it appears. It exists from its first row on, if ${expected.existsIf}. To grant it: GRANT SELECT ON system.${name} TO ${user}`
+    `system.${name} is missing, disabled or not granted; it will be read when it appears. It exists from its first row on, if ${expected.existsIf}. To grant it: ${grantSelect(name, user)}`
   );
 }
 
@@ -19,5 +20,5 @@ export const NOTHING_TO_READ =
   'none of the log tables can be read. `chtail check` prints the grants or the server config.';
 
 export function ungrantedCopyAdvice(copy: string, { user }: Node): string {
-  return `system.${copy}, left by an upgrade, is not granted, so any unread rows in it are not delivered. Run: GRANT SELECT ON system.${copy} TO ${user}, then \`chtail verify --repair\``;
+  return `system.${copy}, left by an upgrade, is not granted, so any unread rows in it are not delivered. Run: ${grantSelect(copy, user)}, then \`chtail verify --repair\``;
 }

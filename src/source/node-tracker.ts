@@ -1,11 +1,12 @@
-import { number } from '../clickhouse/columns.js';
 import { Asleep, SourceError } from '../clickhouse/errors.js';
-import { sameStart, type Node } from '../clickhouse/node.js';
+import type { Node } from '../clickhouse/node.js';
 import { messageOf } from '../errors.js';
 import type { Monitor } from '../internal-events/monitor.js';
 import { RETENTION_SECONDS } from '../state/ledger.js';
+import { describeKept } from '../state/set-aside.js';
 import type { State } from '../state/state.js';
 import { hasLeft, isDown, KNOWN_NODE_NOTE, type KnownNode } from './known-node.js';
+import { NodeHealth } from './node-health.js';
 import { slowTickMs } from './slow-tick.js';
 import type { Source } from './source.js';
 
@@ -19,7 +20,7 @@ export class NodeTracker {
   asleep: string | undefined;
   private latest: { at: number; nodes: Promise<Node[]> } | undefined;
   private thoroughAt = 0;
-  private clusterSize: number | undefined;
+  private readonly health = new Map<string, NodeHealth>();
   private readonly known: Map<string, KnownNode>;
 
   constructor(
@@ -48,21 +49,28 @@ export class NodeTracker {
     return this.latest.nodes;
   }
 
+  /** For a single run: whether every row of the nodes that answer can be read. */
+  async seesEveryRow(): Promise<boolean> {
+    const { nodes, inspector } = this.source;
+    for (const node of nodes) {
+      await inspector.inspectFully(node);
+      this.healthOf(node).report(node);
+    }
+    return nodes.every((node) => inspector.diagnosesOf(node).every(({ level }) => level !== 'fail'));
+  }
+
   private async refresh(): Promise<Node[]> {
     const { source, monitor } = this;
     const subject = { source: source.name };
-    const thorough =
-      Date.now() - this.thoroughAt > slowTickMs(source.config.poll_interval) || this.incomplete !== undefined;
-    const before = source.nodes.length;
+    const isTick = Date.now() - this.thoroughAt > slowTickMs(source.config.poll_interval);
+    const thorough = isTick || this.incomplete !== undefined;
     try {
       // Only the first look is exhaustive for a lone server: every later poll is another chance to meet a second node.
       const nodes = await source.discover(thorough && (this.thoroughAt === 0 || this.known.size > 1));
-      if (thorough || nodes.length !== before) this.clusterSize = await source.server.clusterSize();
       this.track(nodes);
-      if (thorough) {
-        this.thoroughAt = Date.now();
-        for (const node of nodes) await this.watchFlushes(node);
-      }
+      if (isTick) this.thoroughAt = Date.now();
+      // A node is inspected before its first poll, which might otherwise close minutes on answers that are short.
+      for (const node of nodes) await this.checkHealth(node, isTick || !source.inspector.hasInspected(node));
       monitor.recover(subject);
       if (this.asleep) monitor.log.info(subject, 'polling resumes');
       this.asleep = undefined;
@@ -93,19 +101,15 @@ export class NodeTracker {
     }
     const down: string[] = [];
     for (const [id, presence] of this.known) {
-      if (nodes.some((node) => node.id === id)) continue;
+      if (nodes.some((node) => node.id === id) || this.source.server.ambiguousIds.includes(id)) continue;
       const subject = { source, node: id };
       const missing = {
         ...presence,
         missingSince: presence.missingSince ?? Date.now(),
-        left: hasLeft(presence, nodes, this.clusterSize),
+        left: hasLeft(presence, nodes, this.source.server.clusterSize),
       };
       if (Date.now() - missing.missingSince > RETENTION_SECONDS * 1000) {
-        this.state.forget(subject);
-        this.known.delete(id);
-        this.monitor.forgetNode(source, id);
-        this.onExpired(id);
-        this.monitor.log.warn(subject, 'the node has been gone for 7 days, so its positions are forgotten');
+        this.expire(id);
         continue;
       }
       this.save(id, missing);
@@ -124,33 +128,38 @@ export class NodeTracker {
         );
       }
     }
-    const unseen = (this.clusterSize ?? 0) - nodes.length - down.length;
+    const absences = this.source.inspector.absences(down.length);
     const cluster = { source, node: '(unknown)' };
-    if (unseen > 0)
-      this.monitor.fail(
-        cluster,
-        `only ${nodes.length} of the cluster's ${this.clusterSize} replicas answer. The others are read once they do.`,
-      );
+    if (absences.length > 0) this.monitor.fail(cluster, absences.join(' '));
     else this.monitor.recover(cluster);
-    this.incomplete = down.length > 0 || unseen > 0 ? 'a node does not answer.' : undefined;
+    this.incomplete = down.length + absences.length > 0 ? 'a node does not answer.' : undefined;
   }
 
-  private async watchFlushes(node: Node): Promise<void> {
-    if (!node.tables.has('events')) return;
-    const select = { table: 'events', columns: { count: number('value') }, where: "event = 'SystemLogErrorOnFlush'" };
-    // A failure here is the node's own, and its streams report it.
-    const count = (await this.source.server.ask(node, select).catch(() => undefined))?.[0]?.count;
-    if (!count) return;
-    const last = this.known.get(node.id)?.failedFlushes;
-    const fresh = count - (last && sameStart(last.startedAt, node.startedAt) ? last.count : 0);
-    if (fresh <= 0) return;
-    this.save(node.id, { ...this.known.get(node.id), failedFlushes: { startedAt: node.startedAt, count } });
-    const subject = { source: this.source.name, node: node.id };
-    this.monitor.count('server_drops', subject, fresh);
-    this.monitor.warn(
+  private expire(node: string): void {
+    const subject = { source: this.source.name, node };
+    this.state.forget(subject);
+    this.known.delete(node);
+    this.health.delete(node);
+    this.source.inspector.forgetNode(node);
+    this.monitor.forgetNode(subject.source, node);
+    this.onExpired(node);
+    const kept = describeKept(this.state.setAside(subject));
+    this.monitor.log.warn(
       subject,
-      `${fresh} flushes of the server's log tables failed (SystemLogErrorOnFlush). Their rows were never stored, so no reader can deliver them.`,
+      `the node has been gone for 7 days, so its positions are forgotten${kept && `. ${kept}`}`,
     );
+  }
+
+  private healthOf({ id }: Node): NodeHealth {
+    if (!this.health.has(id)) this.health.set(id, new NodeHealth(this.source, this.state, this.monitor, id));
+    return this.health.get(id)!;
+  }
+
+  private async checkHealth(node: Node, asks: boolean): Promise<void> {
+    const known = this.known.get(node.id);
+    if (asks)
+      this.save(node.id, { ...known, failedFlushes: await this.healthOf(node).check(node, known?.failedFlushes) });
+    this.healthOf(node).report(node);
   }
 
   private save(node: string, presence: KnownNode): void {

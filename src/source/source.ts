@@ -7,11 +7,13 @@ import { backendOf } from '../destinations/index.js';
 import type { Attributes } from '../signals/records.js';
 import { tablesToDescribe } from '../tables/index.js';
 import type { Settings } from '../tables/table.js';
+import { Inspector } from './inspector.js';
 
 /** A configured source: how to reach it, and which of its queries are chtail's own. It keeps no position. */
 export class Source {
   readonly link: Link;
   readonly server: Server;
+  readonly inspector = new Inspector(this);
   /** The nodes that answered last. */
   nodes: Node[] = [];
   private readonly writers: ClickHouseWriter[];

@@ -1,8 +1,11 @@
 import type { Node } from '../clickhouse/node.js';
-import type { SourceConfig } from '../config/schema.js';
 import { RETENTION_SECONDS } from '../state/ledger.js';
 import type { State } from '../state/state.js';
+import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
+import type { TableRead } from '../tables/table.js';
+import { KNOWN_NODE_NOTE, type KnownNode } from './known-node.js';
+import type { Source } from './source.js';
 
 // Where a table's first run starts. All nodes share it, so that one which is met later is still read from the start.
 
@@ -12,27 +15,62 @@ const noteOf = (source: string, destination: string, table: string) => ({
   name: `origin ${table} ${destination}`,
 });
 
-export function markOrigin(state: State, config: SourceConfig, destination: string, table: string): void {
+const resetNoteOf = (source: string, node: string) => ({ source, node, name: 'reset at' });
+
+export function markOrigin(state: State, { config }: Source, destination: string, table: string): void {
   const note = noteOf(config.name, destination, table);
   if (state.note(note) === undefined) state.saveNote(note, (Date.now() - config.backfill) / 1000);
+}
+
+/** Makes this one node start again from `backfill`, while the others keep the start that they share. */
+export function markReset(state: State, source: string, node: string): void {
+  state.saveNote(resetNoteOf(source, node), Date.now() / 1000);
+}
+
+export interface StreamAddress {
+  destination: string;
+  node: Node;
+  table: Pick<TableRead<unknown>, 'name' | 'filters'>;
+  /** For the catch-up stream of this signal. */
+  signal?: RowSignal | undefined;
 }
 
 /** Undefined if the agent has never run with this table and destination. */
 export function openStream(
   state: State,
-  config: SourceConfig,
-  destination: string,
-  node: Node,
-  table: string,
+  source: Source,
+  { destination, node, table, signal }: StreamAddress,
 ): StoredStream | undefined {
-  const marked = state.note<number>(noteOf(config.name, destination, table));
+  const { name, backfill } = source.config;
+  const key = { source: name, destination, node: node.id, table: table.name };
+  const marked = state.note<number>(noteOf(name, destination, table.name));
   if (marked === undefined) return undefined;
+  const existing = state.findStream(key, signal);
+  if (existing) return existing;
+
+  const resetAt = state.note<number>(resetNoteOf(name, node.id));
+  const start = resetAt === undefined ? marked : resetAt - backfill / 1000;
   // The mark is by the agent's clock, and the rows are stamped by the server's.
   const skew = node.now() - Date.now() / 1000;
   // Copied history older than the other nodes' summaries could not be recognised.
-  const earliest = node.now() - Math.max(RETENTION_SECONDS, config.backfill / 1000);
-  return state.openStream(
-    { source: config.name, destination, node: node.id, table },
-    Math.max(0, Math.floor(Math.max(marked + skew, earliest))),
-  );
+  const earliest = node.now() - Math.max(RETENTION_SECONDS, backfill / 1000);
+  return state.transaction(() => {
+    const predecessor = resetAt === undefined ? predecessorOf(state, key, node) : undefined;
+    const stream = state.openStream(key, Math.max(0, Math.floor(Math.max(start + skew, earliest))), signal);
+    if (predecessor) stream.inheritFilters(predecessor, table.filters(source.settingsOf(node)));
+    return stream;
+  });
+}
+
+/** The stream whose rows a new node most likely has: that of the same data under an earlier name, or else of any other node. */
+function predecessorOf(state: State, key: StoredStream['key'], node: Node): StoredStream | undefined {
+  const others = state
+    .streams(key)
+    .filter((stream) => stream.key.table === key.table && stream.key.node !== key.node && stream.epochs.length > 0);
+  const known = state.notes<KnownNode>(key.source, KNOWN_NODE_NOTE);
+  const uuids = [...(node.tables.get('query_log')?.uuids.values() ?? [])];
+  const hasSameData = (stream: StoredStream) => Number(uuids.includes(known.get(stream.key.node)?.data ?? ''));
+  return others.sort(
+    (a, b) => hasSameData(b) - hasSameData(a) || b.ledger.position.newest - a.ledger.position.newest,
+  )[0];
 }

@@ -1,11 +1,13 @@
 import { number, type Columns } from '../clickhouse/columns.js';
 import { SourceError } from '../clickhouse/errors.js';
+import { SETTINGS_DIGEST_SQL } from '../clickhouse/login-settings.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
 import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
-import { between, list } from '../clickhouse/sql.js';
+import { between, list, literal } from '../clickhouse/sql.js';
 import type { FilterEpoch } from '../state/stream.js';
 import type { Settings, TableRead } from '../tables/table.js';
+import { planRanges } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
 import {
   CHECKSUM_MODULUS,
@@ -16,10 +18,13 @@ import {
   type Recount,
   type Stamped,
 } from '../tail/types.js';
+import type { Source } from './source.js';
 
 /** About 500 queries. Their rows, twice this in memory, are then mostly gone before V8 has to move them twice. */
 const MAX_SLICE_BYTES = 300_000;
 const MAX_SLICE_ROWS = 1000;
+/** Where the server cannot stream a read, it holds this many rows at a time, or all those of one second. */
+const UNSTREAMED_ROWS = 2000;
 const SECOND = 'toUnixTimestamp(event_time)';
 
 /** Each row goes by the filters of its own time. The result is still conditions that exclude each other. */
@@ -38,15 +43,21 @@ function conditionsOf(epochs: readonly FilterEpoch[]): string[] {
 export class TableReader<Row> implements Reader<Row & Stamped> {
   private readonly conditions: string[];
   private readonly key: string;
+  private readonly server: Server;
+  private readonly settings: Settings;
+  readonly trusted: boolean;
 
+  /** Without `epochs`, the filters of the present config apply to every row. */
   constructor(
-    private readonly server: Server,
+    source: Source,
     private readonly node: Node,
     private readonly table: TableRead<Row>,
-    private readonly settings: Settings,
-    epochs: readonly FilterEpoch[] = [{ from: 0, filters: table.filters(settings) }],
+    epochs: readonly FilterEpoch[] = [],
   ) {
-    this.conditions = conditionsOf(epochs);
+    this.server = source.server;
+    this.settings = source.settingsOf(node);
+    this.trusted = source.inspector.trusts(node, table.name);
+    this.conditions = conditionsOf(epochs.length > 0 ? epochs : [{ from: 0, filters: table.filters(this.settings) }]);
     // 52 bits, so that a key and its copy number fit a double.
     this.key = `bitShiftRight(cityHash64(toInt64(${SECOND}), toInt64(${table.micros}), ${table.identity}), 12)`;
   }
@@ -73,8 +84,10 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     const checks = closing ? [this.tablesCheck()] : [];
     const answer = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, ...checks);
     const known = this.node.tables.get(this.table.name)!.uuids.size;
-    if (answer.some(({ second, rows, stamps }) => second === 0 && (rows !== known || stamps !== known))) {
-      throw new ShortRead('it was renamed or replaced during the poll.');
+    const check = answer.find(({ second }) => second === 0);
+    if (closing && (check?.rows !== known || check.stamps !== known)) {
+      this.server.forgetDetails();
+      throw new ShortRead("it was renamed or replaced during the poll, or the settings of chtail's login changed.");
     }
     const parts = answer.filter(({ second }) => second > 0);
     const buckets = new Map<number, Bucket>();
@@ -112,15 +125,23 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     return new Map(minutes.sort((a, b) => a.minute - b.minute).map(({ minute, ...found }) => [minute, found]));
   }
 
+  /** The stamps of the wanted rows, without the rest of them. */
+  async stamps(range: Range): Promise<Stamped[]> {
+    const stamps: Stamped[][] = [];
+    for await (const { rows } of this.server.read(this.node, {
+      table: this.table.name,
+      columns: this.stampColumns(),
+      where: this.wanted(range),
+    }))
+      stamps.push(rows);
+    return stamps.flat();
+  }
+
   rowsOf(range: Range): Select<Row & Stamped> {
     const { table, node, settings } = this;
-    const stamp: Columns<Stamped> = {
-      second: number(SECOND),
-      micros: number(table.micros),
-      key: number(this.key),
-      copy: number('0'),
-    };
-    const columns = { ...stamp, ...table.columns(hasColumn(node, table.name), settings) } as Columns<Row & Stamped>;
+    const columns = { ...this.stampColumns(), ...table.columns(hasColumn(node, table.name), settings) } as Columns<
+      Row & Stamped
+    >;
     // By the sort key, so that the server streams. One second may hold any number of rows, and is left unsorted.
     const rest = range.from < range.to ? 'ORDER BY event_date, event_time, r_micros' : '';
     return { table: table.name, columns, where: this.wanted(range), rest };
@@ -130,7 +151,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     let slice: (Row & Stamped)[] = [];
     let bytes = 0;
     const maxRows = Math.min(this.settings.config.batch_size, MAX_SLICE_ROWS);
-    for await (const chunk of this.server.read(this.node, this.rowsOf(range))) {
+    for await (const chunk of this.chunks(range)) {
       const rowBytes = chunk.bytes / chunk.rows.length;
       for (const row of chunk.rows) {
         bytes += rowBytes;
@@ -143,9 +164,23 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     if (slice.length > 0) yield slice;
   }
 
+  private async *chunks(range: Range): AsyncGenerator<{ rows: (Row & Stamped)[]; bytes: number }> {
+    const select = this.rowsOf(range);
+    if (range.from === range.to || this.server.streams(this.node, select))
+      return yield* this.server.read(this.node, select);
+    const buckets = await this.count(range.from, range.to, range.to - range.from + 1, false);
+    for (const part of planRanges(buckets, ({ rows }) => rows > 0, UNSTREAMED_ROWS))
+      yield* this.server.read(this.node, this.rowsOf(part));
+  }
+
+  private stampColumns(): Columns<Stamped> {
+    return { second: number(SECOND), micros: number(this.table.micros), key: number(this.key), copy: number('0') };
+  }
+
   /**
    * Asked with a count, as second 0: how many tables of this name there are, and how many of them are known. A count
-   * of a new query_log alone, after a rename, would close the minutes that are still unread in the old one.
+   * of a new query_log alone, after a rename, would close the minutes that are still unread in the old one. None count as
+   * known if the login's settings have changed, since the new ones may have cut the count short.
    */
   private tablesCheck(): Select<Bucket> {
     const known = [...this.node.tables.get(this.table.name)!.uuids].map(([name, uuid]) => name + uuid);
@@ -154,7 +189,9 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
       columns: {
         second: number('toUInt32(0)'),
         rows: number('count()'),
-        stamps: number(`toInt64(countIf(concat(name, toString(uuid)) IN ${list(known)}))`),
+        stamps: number(
+          `toInt64(countIf(concat(name, toString(uuid)) IN ${list(known)} AND ${SETTINGS_DIGEST_SQL} = ${literal(this.node.settingsDigest)}))`,
+        ),
       },
       where: `database = 'system' AND match(name, '^${this.table.name}(_[0-9]+)?$')`,
     };

@@ -20,7 +20,7 @@ export class Database {
     return Boolean(statSync(join(directory, FILE), { throwIfNoEntry: false })?.size);
   }
 
-  /** With no directory, the state lives in memory and ends with the process. */
+  /** With no directory, the state lives in memory and ends with the process. A file may be older until `migrate` is called. */
   constructor(directory?: string, image?: Buffer) {
     this.path = directory === undefined ? ':memory:' : resolve(directory, FILE);
     this.sqlite = this.guard(() => {
@@ -34,6 +34,10 @@ export class Database {
       throw error;
     }
     this.firstDataVersion = this.pragma('data_version');
+  }
+
+  get isCurrent(): boolean {
+    return this.pragma('user_version') === MIGRATIONS.length;
   }
 
   /** Another process has written since this one opened the file. */
@@ -56,6 +60,20 @@ export class Database {
 
   transaction<Result>(work: () => Result): Result {
     return this.guard(() => this.sqlite.transaction(work).immediate());
+  }
+
+  /** Brings the file to the current format, in one transaction. */
+  migrate(): this {
+    if (this.isCurrent) return this;
+    // A migration that rebuilds a table would otherwise delete the rows that refer to it.
+    this.pragma('foreign_keys = OFF');
+    this.transaction(() => {
+      for (const migration of MIGRATIONS.slice(this.pragma('user_version') as number)) this.sqlite.exec(migration);
+      this.pragma(`application_id = ${APPLICATION_ID}`);
+      this.pragma(`user_version = ${MIGRATIONS.length}`);
+    });
+    this.pragma('foreign_keys = ON');
+    return this;
   }
 
   copyInMemory(): Database {
@@ -88,12 +106,6 @@ export class Database {
     this.pragma('foreign_keys = ON');
     this.pragma('journal_size_limit = 4194304');
     this.pragma('cache_size = -2000');
-    if (version === MIGRATIONS.length) return;
-    this.transaction(() => {
-      for (const migration of MIGRATIONS.slice(this.pragma('user_version') as number)) this.sqlite.exec(migration);
-      this.pragma(`application_id = ${APPLICATION_ID}`);
-      this.pragma(`user_version = ${MIGRATIONS.length}`);
-    });
   }
 
   private pragma(text: string): unknown {

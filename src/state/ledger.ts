@@ -1,6 +1,13 @@
 import { extentOf, groupBy } from '../lists.js';
 import { isSumOf } from '../tail/copies.js';
 import {
+  decodeDetail,
+  detailOfIds,
+  encodeDetail,
+  MAX_DETAILED_ROWS,
+  type MinuteDetail,
+} from '../tail/minute-detail.js';
+import {
   CHECKSUM_MODULUS,
   idOf,
   minuteOf,
@@ -24,7 +31,9 @@ export interface MinuteTally extends Checksummed {
 
 export const NOTHING: MinuteTally = { rows: 0, checksum: 0, filtered: 0, refused: 0 };
 
-const OTHER_NODES = `SELECT other.id FROM streams this JOIN streams other USING (source, destination, tbl)
+const ALL_TIME: Range = { from: 0, to: 2 ** 40 };
+
+const OTHER_NODES = `SELECT other.id FROM streams this JOIN streams other USING (source, destination, tbl, signal)
   WHERE this.id = ? AND other.id != this.id`;
 
 const SUMS = `sum(rows) AS rows, sum(checksum) % ${CHECKSUM_MODULUS} AS checksum, sum(filtered) AS filtered, sum(refused) AS refused`;
@@ -33,7 +42,8 @@ export function addToTally(tally: MinuteTally, { key, status }: Entry): void {
   tally.rows++;
   // The shifts take the sum modulo CHECKSUM_MODULUS, without a division.
   tally.checksum = (tally.checksum + (key >>> 0)) >>> 0;
-  if (status !== 'sent') tally[status]++;
+  // A set-aside row counts as refused only while its record is kept, which is known from the record.
+  if (status === 'filtered' || status === 'refused') tally[status]++;
 }
 
 function forEachId(blob: Buffer, visit: (id: number) => void): void {
@@ -42,10 +52,13 @@ function forEachId(blob: Buffer, visit: (id: number) => void): void {
 
 /** One stream's position and acknowledged rows: by id in the window, by count and checksum before it. */
 export class StoredLedger implements Ledger {
+  undelivered = new Map<number, number>();
+
   constructor(
     private readonly database: Database,
     private readonly stream: number,
     public position: Position,
+    private readonly keepsDetail: boolean,
   ) {}
 
   fingerprints(): Map<number, Fingerprint> {
@@ -121,39 +134,59 @@ export class StoredLedger implements Ledger {
     this.position = position;
   }
 
-  /** Records a repair of a minute. `all` is given if the whole minute was sent. Moves no position. */
-  amend(minute: number, all: MinuteTally | undefined, sent: Entry[]): void {
+  /** Whether no more rows are taken into the minute. It asks the file, because the agent may be closing minutes meanwhile. */
+  isClosed(minute: number): boolean {
+    const sql = 'SELECT 1 FROM streams WHERE id = ? AND horizon >= ?';
+    return this.database.get(sql, this.stream, minute + 60) !== undefined;
+  }
+
+  /** Which rows of a minute were acknowledged. Undefined for a minute that was closed in state format 1. */
+  detailOf(minute: number): MinuteDetail | undefined {
+    // The ids first, so that a minute which is closed in between is found in its new place.
+    const ids = this.ids({ from: minute, to: minute + 59 });
+    const sql = 'SELECT detail FROM minutes WHERE stream = ? AND minute = ?';
+    const closed = this.database.get<{ detail: Buffer | null }>(sql, this.stream, minute);
+    if (!closed) return detailOfIds(ids);
+    return closed.detail ? decodeDetail(closed.detail) : undefined;
+  }
+
+  /** Records the rows that a repair sent, or if the minute is closed, all that it now holds. Moves no position. */
+  amend(minute: number, sent: Entry[], whole: MinuteTally & { detail: MinuteDetail }, also: () => void): void {
     this.database.transaction(() => {
-      const { closedBefore } = this.database.get<{ closedBefore: number }>(
-        'SELECT horizon AS closedBefore FROM streams WHERE id = ?',
-        this.stream,
-      )!;
-      if (minute + 60 > closedBefore) return this.add(sent);
-      // The agent closed the minute meanwhile, with a recount that found the same rows.
-      if (!all) return;
-      const { rows, checksum, filtered, refused } = all;
+      also();
+      if (!this.isClosed(minute)) return this.add(sent);
       this.database.run(
-        'REPLACE INTO minutes VALUES (?, ?, ?, ?, ?, ?)',
-        this.stream,
-        minute,
-        rows,
-        checksum,
-        filtered,
-        refused,
+        'REPLACE INTO minutes VALUES (:stream, :minute, :rows, :checksum, :filtered, :refused, :detail)',
+        {
+          ...whole,
+          stream: this.stream,
+          minute,
+          detail: encodeDetail(whole.detail),
+        },
       );
     });
   }
 
-  /** A row that was refused has now been accepted. */
-  unrefuse(second: number): void {
-    const lessOne = 'SET refused = refused - 1 WHERE refused > 0 AND';
-    const open = this.database.run(
-      `UPDATE ledger ${lessOne} rowid = (SELECT rowid FROM ledger WHERE stream = ? AND second = ? AND refused > 0)`,
-      this.stream,
-      second,
-    );
-    if (open === 0)
-      this.database.run(`UPDATE minutes ${lessOne} stream = ? AND minute = ?`, this.stream, minuteOf(second));
+  /** Whether both have acknowledged the same rows, as far as either could still take in more. */
+  isLevelWith(other: StoredLedger): boolean {
+    if (this.position.cursorUs !== other.position.cursorUs) return false;
+    const open = { from: minuteOf(Math.min(this.position.closedBefore, other.position.closedBefore)), to: ALL_TIME.to };
+    const summaryOf = (ledger: StoredLedger) =>
+      [...ledger.tallies(open)].map(([minute, { rows, checksum }]) => [minute, rows, checksum]).join();
+    return summaryOf(this) === summaryOf(other);
+  }
+
+  /** Counts here the refusals that only `other`, a ledger of the same rows, knows of. */
+  adoptRefusals(other: StoredLedger): void {
+    const ours = this.tallies(ALL_TIME);
+    for (const [minute, { refused }] of other.tallies(ALL_TIME)) {
+      const more = refused - (ours.get(minute)?.refused ?? 0);
+      if (more <= 0) continue;
+      const sql = this.isClosed(minute)
+        ? 'UPDATE minutes SET refused = refused + :more WHERE stream = :stream AND minute = :minute'
+        : "INSERT INTO ledger VALUES (:stream, :minute + 59, 0, 0, 0, 0, :more, x'')";
+      this.database.run(sql, { stream: this.stream, minute, more });
+    }
   }
 
   private add(entries: Entry[]): void {
@@ -187,13 +220,25 @@ export class StoredLedger implements Ledger {
 
   private close(closedBefore: number): void {
     const { database, stream } = this;
-    database.run(
-      `INSERT INTO minutes SELECT stream, second - second % 60 AS minute, ${SUMS} FROM ledger WHERE stream = ? AND second < ? GROUP BY minute
-       ON CONFLICT DO UPDATE SET rows = rows + excluded.rows, checksum = (checksum + excluded.checksum) % ${CHECKSUM_MODULUS},
-         filtered = filtered + excluded.filtered, refused = refused + excluded.refused`,
+    const seconds = database.all<MinuteTally & { second: number }>(
+      `SELECT second, ${SUMS} FROM ledger WHERE stream = ? AND second < ? GROUP BY second`,
       stream,
       closedBefore,
     );
+    for (const [minute, its] of groupBy(seconds, ({ second }) => minuteOf(second))) {
+      const range = { from: minute, to: minute + 59 };
+      const detail = !this.keepsDetail
+        ? undefined
+        : its.reduce((sum, { rows }) => sum + rows, 0) <= MAX_DETAILED_ROWS
+          ? detailOfIds(this.ids(range))
+          : { seconds: new Map(its.map((tally) => [tally.second % 60, tally])) };
+      database.run(
+        `INSERT INTO minutes SELECT :stream, :from, ${SUMS}, :detail FROM ledger WHERE stream = :stream AND second BETWEEN :from AND :to
+         ON CONFLICT DO UPDATE SET rows = rows + excluded.rows, checksum = (checksum + excluded.checksum) % ${CHECKSUM_MODULUS},
+           filtered = filtered + excluded.filtered, refused = refused + excluded.refused, detail = NULL`,
+        { stream, ...range, detail: detail && encodeDetail(detail) },
+      );
+    }
     database.run('DELETE FROM ledger WHERE stream = ? AND second < ?', stream, closedBefore);
     database.run('DELETE FROM answered WHERE stream = ? AND second < ?', stream, closedBefore);
     database.run('DELETE FROM minutes WHERE stream = ? AND minute < ?', stream, closedBefore - RETENTION_SECONDS);

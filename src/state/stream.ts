@@ -1,17 +1,9 @@
-import type { Batch, Signal } from '../signals/records.js';
+import type { Signal } from '../signals/records.js';
 import type { Position } from '../tail/types.js';
 import type { Database } from './database.js';
 import { StoredLedger } from './ledger.js';
-
-/** Past this many set-aside records a stream holds, so that the state stays bounded and nothing is dropped. */
-export const MAX_SET_ASIDE = 10_000;
-
-export interface StreamKey {
-  source: string;
-  destination: string;
-  node: string;
-  table: string;
-}
+import { SetAsideRecords } from './set-aside.js';
+import { keyOf, type RowSignal, type StreamKey } from './stream-key.js';
 
 /** The server-side filters in force for rows from the second `from` on. */
 export interface FilterEpoch {
@@ -20,29 +12,28 @@ export interface FilterEpoch {
 }
 
 /** One signal of a row has had its answer, while the row as a whole is not yet in the ledger. */
-export interface Answer {
+export interface AnsweredSignal {
   rowId: number;
   signal: Signal;
   second: number;
   refused: boolean;
 }
 
-export interface SetAside extends Omit<Answer, 'refused'> {
-  reason: string;
-  /** Holds the one record. */
-  batch: Batch;
-}
-
 export interface StreamRow extends StreamKey, Position {
   id: number;
+  signal: RowSignal | '';
   filters: string;
   caughtUpAt: number | null;
+  undelivered: string;
 }
 
 /** Everything stored about one table on one node for one destination. */
 export class StoredStream {
   readonly key: StreamKey;
+  /** Set in a catch-up stream, which carries this one signal while the stream with the same key carries the other. */
+  readonly signal: RowSignal | undefined;
   readonly ledger: StoredLedger;
+  readonly setAside: SetAsideRecords;
   epochs: FilterEpoch[];
   /** When, by the agent's clock in milliseconds, it last had nothing outstanding. */
   caughtUpAt: number | undefined;
@@ -50,91 +41,90 @@ export class StoredStream {
 
   constructor(
     private readonly database: Database,
-    { id, source, destination, node, table, origin, closedBefore, cursorUs, newest, filters, caughtUpAt }: StreamRow,
+    row: StreamRow,
   ) {
+    const { id, origin, closedBefore, cursorUs, newest } = row;
     this.id = id;
-    this.key = { source, destination, node, table };
-    this.ledger = new StoredLedger(database, id, { origin, closedBefore, cursorUs, newest });
-    this.epochs = JSON.parse(filters) as FilterEpoch[];
-    this.caughtUpAt = caughtUpAt ?? undefined;
+    this.key = keyOf(row);
+    this.signal = row.signal || undefined;
+    // The destinations that chtail names itself start with a bracket, and `verify` never looks at them.
+    const verifiable = !row.destination.startsWith('(');
+    this.ledger = new StoredLedger(database, id, { origin, closedBefore, cursorUs, newest }, verifiable);
+    this.ledger.undelivered = new Map(JSON.parse(row.undelivered) as [number, number][]);
+    this.setAside = new SetAsideRecords(database, this.key);
+    this.epochs = JSON.parse(row.filters) as FilterEpoch[];
+    this.caughtUpAt = row.caughtUpAt ?? undefined;
   }
 
-  /** An edited filter applies from the position on. Rows before it keep the filter that they were counted under. */
-  useFilters(filters: string[], forgetBefore: number): void {
+  /** An edited filter applies after the second `newest`. Rows up to it keep the filter that they were counted under. */
+  useFilters(filters: string[], forgetBefore: number, newest = this.ledger.position.newest): void {
     if (JSON.stringify(filters) === JSON.stringify(this.epochs.at(-1)?.filters)) return;
-    const { newest } = this.ledger.position;
     const from = newest === 0 ? 0 : newest + 1;
-    const kept = this.epochs.filter(
-      (epoch, i) => epoch.from < from && (this.epochs[i + 1]?.from ?? from) > forgetBefore,
-    );
-    this.epochs = [...kept, { from, filters }];
-    this.database.run('UPDATE streams SET filters = ? WHERE id = ?', JSON.stringify(this.epochs), this.id);
+    const neededFrom = Math.min(forgetBefore, this.ledger.position.closedBefore);
+    const kept = this.epochs.filter((epoch, i) => epoch.from < from && (this.epochs[i + 1]?.from ?? from) > neededFrom);
+    this.saveEpochs([...kept, { from, filters }]);
+    // Those seconds were counted under the other filter, so fewer rows in them would be no loss.
+    this.ledger.undelivered.clear();
   }
 
-  saveCaughtUp(): void {
-    this.database.run('UPDATE streams SET caught_up_at = ? WHERE id = ?', this.caughtUpAt, this.id);
+  /** Rows that this node has in common with `other` must be counted as they were there, or they would not be recognised. */
+  inheritFilters(other: StoredStream, filters: string[]): void {
+    this.saveEpochs(other.epochs);
+    this.useFilters(filters, 0, other.ledger.position.newest);
   }
 
-  answers(): Answer[] {
-    const rows = this.database.all<Answer>(
+  /** Saves what changes at every poll and is not worth a transaction of its own. */
+  saveProgress(): void {
+    const undelivered = JSON.stringify([...this.ledger.undelivered]);
+    const sql = 'UPDATE streams SET caught_up_at = ?, undelivered = ? WHERE id = ?';
+    this.database.run(sql, this.caughtUpAt, undelivered, this.id);
+  }
+
+  answers(): AnsweredSignal[] {
+    const rows = this.database.all<AnsweredSignal>(
       'SELECT row_id AS rowId, signal, second, refused FROM answered WHERE stream = ?',
       this.id,
     );
     return rows.map((row) => ({ ...row, refused: Boolean(row.refused) }));
   }
 
-  saveAnswers(answers: Answer[]): void {
-    if (answers.length === 0) return;
-    this.database.transaction(() => {
-      for (const { rowId, signal, second, refused } of answers) {
-        this.database.run(
-          'REPLACE INTO answered VALUES (?, ?, ?, ?, ?)',
-          this.id,
-          rowId,
-          signal,
-          second,
-          Number(refused),
-        );
-      }
-    });
+  saveAnswer({ rowId, signal, second, refused }: AnsweredSignal): void {
+    this.database.run('REPLACE INTO answered VALUES (?, ?, ?, ?, ?)', this.id, rowId, signal, second, Number(refused));
   }
 
-  forgetAnswers(rowIds: number[]): void {
-    for (const rowId of rowIds)
-      this.database.run('DELETE FROM answered WHERE stream = ? AND row_id = ?', this.id, rowId);
+  forgetAnswers(rowId: number): void {
+    this.database.run('DELETE FROM answered WHERE stream = ? AND row_id = ?', this.id, rowId);
   }
 
-  setAside({ rowId, signal, second, reason, batch }: SetAside): void {
-    this.database.run(
-      'REPLACE INTO set_aside VALUES (?, ?, ?, ?, ?, ?)',
-      this.id,
-      rowId,
+  /** Makes a catch-up stream that starts with all that this one has acknowledged. Call it inside a transaction. */
+  fork(signal: RowSignal): void {
+    const columns =
+      'source, destination, node, tbl, origin, horizon, cursor_us, newest, filters, caught_up_at, undelivered';
+    const { id } = this.database.get<{ id: number }>(
+      `INSERT INTO streams (${columns}, signal) SELECT ${columns}, ? FROM streams WHERE id = ? RETURNING id`,
       signal,
-      second,
-      reason,
-      JSON.stringify(batch),
-    );
+      this.id,
+    )!;
+    const copied = {
+      ledger: 'second, rows, stamps, checksum, filtered, refused, ids',
+      minutes: 'minute, rows, checksum, filtered, refused, detail',
+      answered: 'row_id, signal, second, refused',
+    };
+    for (const [table, rest] of Object.entries(copied))
+      this.database.run(`INSERT INTO ${table} SELECT ?, ${rest} FROM ${table} WHERE stream = ?`, id, this.id);
   }
 
-  setAsideSummary(): { records: number; reason: string | undefined } {
-    const sql = 'SELECT count() AS records, reason, max(second) FROM set_aside WHERE stream = ?';
-    const { records, reason } = this.database.get<{ records: number; reason: string | null }>(sql, this.id)!;
-    return { records, reason: reason ?? undefined };
+  /** Makes this catch-up stream the ordinary one, which must have been removed. */
+  promote(): void {
+    this.database.run("UPDATE streams SET signal = '' WHERE id = ?", this.id);
   }
 
-  setAsideRecords(): SetAside[] {
-    const sql = 'SELECT row_id AS rowId, signal, second, reason, batch FROM set_aside WHERE stream = ? ORDER BY second';
-    return this.database
-      .all<Omit<SetAside, 'batch'> & { batch: string }>(sql, this.id)
-      .map((row) => ({ ...row, batch: JSON.parse(row.batch) as Batch }));
+  remove(): void {
+    this.database.run('DELETE FROM streams WHERE id = ?', this.id);
   }
 
-  /** Removes a record that has now been delivered. Once all of a row's are, it no longer counts as refused. */
-  takeBack({ rowId, signal, second }: SetAside): void {
-    this.database.transaction(() => {
-      this.database.run('DELETE FROM set_aside WHERE stream = ? AND row_id = ? AND signal = ?', this.id, rowId, signal);
-      const more = this.database.get('SELECT 1 FROM set_aside WHERE stream = ? AND row_id = ?', this.id, rowId);
-      if (!more) this.ledger.unrefuse(second);
-    });
+  private saveEpochs(epochs: FilterEpoch[]): void {
+    this.epochs = epochs;
+    this.database.run('UPDATE streams SET filters = ? WHERE id = ?', JSON.stringify(epochs), this.id);
   }
 }

@@ -29,3 +29,5 @@ export const tablesToDescribe = (): TableNames => ({
   logs: TABLES.map(({ name }) => name),
   others: SUPPORT_TABLES.map(({ name }) => name),
 });
+
+export const signalsOf = (table: string): Signal[] => TABLES.find(({ name }) => name === table)?.signals ?? [];

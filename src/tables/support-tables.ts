@@ -11,7 +11,7 @@ const usedBy = (use: SupportTable['usedBy'], names: string[]): SupportTable[] =>
 export const SUPPORT_TABLES: SupportTable[] = [
   ...usedBy('trace context', ['opentelemetry_span_log']),
   ...usedBy('start-up trace', ['asynchronous_loader']),
-  ...usedBy('coverage', ['events', 'processes']),
+  ...usedBy('coverage', ['events', 'parts', 'processes', 'user_processes']),
   ...usedBy('metrics', [
     'asynchronous_metric_log',
     'asynchronous_metrics',
@@ -21,7 +21,6 @@ export const SUPPORT_TABLES: SupportTable[] = [
     'metric_log',
     'metrics',
     'mutations',
-    'parts',
     'replicas',
     'replicated_fetches',
   ]),

@@ -20,7 +20,7 @@ export class Page {
   private rowsInFlight = 0;
   private rowsAnswered = 0;
   private commitFailed = false;
-  private failure: { error: unknown } | undefined;
+  private thrown: { error: unknown } | undefined;
 
   constructor(
     private readonly maxRows: number,
@@ -31,24 +31,29 @@ export class Page {
   async add(rows: number, offer: () => Promise<Answered>): Promise<void> {
     const mustWait = () => this.inFlight.size >= SLICES_IN_FLIGHT || this.rowsInFlight + rows > this.maxRows;
     while (this.inFlight.size > 0 && mustWait()) await Promise.race(this.inFlight);
-    if (this.failure) throw this.failure.error;
+    if (this.thrown) throw this.thrown.error;
     if (this.rowsAnswered + this.rowsInFlight + rows > this.maxRows) this.commitAnswered();
 
     this.rowsInFlight += rows;
     const sending: Promise<void> = offer()
       .then(
         (answered) => void (this.answered.push(answered), (this.rowsAnswered += rows)),
-        (error: unknown) => void (this.failure ??= { error }),
+        (error: unknown) => this.fail(error),
       )
       .then(() => void (this.inFlight.delete(sending), (this.rowsInFlight -= rows)));
     this.inFlight.add(sending);
   }
 
+  /** Records an error of the read or of an offer. The first one is kept. */
+  fail(error: unknown): void {
+    this.thrown ??= { error };
+  }
+
   /** Waits for every answer, and returns what is left to commit, also after an offer has failed. */
-  async close(): Promise<{ answered: Answered; failure: { error: unknown } | undefined }> {
+  async close(): Promise<{ answered: Answered; thrown: { error: unknown } | undefined }> {
     await Promise.all(this.inFlight);
     // What a failed commit did outside the database must not be stored by a later one.
-    return { answered: this.commitFailed ? { entries: [] } : this.take(), failure: this.failure };
+    return { answered: this.commitFailed ? { entries: [] } : this.take(), thrown: this.thrown };
   }
 
   private commitAnswered(): void {
@@ -56,7 +61,7 @@ export class Page {
       this.commit(this.take());
     } catch (error) {
       this.commitFailed = true;
-      this.failure = { error };
+      this.thrown = { error };
       throw error;
     }
   }
@@ -65,9 +70,10 @@ export class Page {
     const { answered } = this;
     this.answered = [];
     this.rowsAnswered = 0;
+    const commits = answered.flatMap(({ commit }) => commit ?? []);
     return {
       entries: ([] as Entry[]).concat(...answered.map(({ entries }) => entries)),
-      commit: () => answered.forEach(({ commit }) => commit?.()),
+      commit: commits.length > 0 ? () => commits.forEach((commit) => commit()) : undefined,
     };
   }
 }

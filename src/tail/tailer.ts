@@ -13,8 +13,10 @@ import {
   type Reader,
   type Recount,
   type Sink,
+  type SinkFailure,
   type Stamped,
 } from './types.js';
+import { lossOf, stillUndelivered, type Loss } from './undelivered.js';
 
 /** How far behind the newest row an ordinary poll recounts. */
 const RECENT_SECONDS = 20;
@@ -28,13 +30,18 @@ export interface TailEvents {
   late(rows: number): void;
   /** The table no longer has the newest second seen before. Its next row is at `resumesAt`, if it has one. */
   vanished(second: number, resumesAt: number | undefined): void;
+  /** Rows that were counted have left the table before they were delivered. */
+  lost(loss: Loss): void;
   /** The server's clock is before the window. */
   rewound(seconds: number): void;
 }
 
 /** What one poll has learnt so far. */
-interface Round {
-  whole: boolean;
+interface Round<Failure extends SinkFailure = SinkFailure> {
+  /** It counts the whole window and the server's answers are trusted, so it may close minutes. */
+  closing: boolean;
+  /** The sink's latest failure, or the one that ended the poll. */
+  failure?: Failure | undefined;
   /** The server's time before the first count. Rows that appear later may be stamped a late window before it. */
   startedAt: number;
   /** The first second with a deferred row. No position moves past it. */
@@ -103,42 +110,52 @@ export class Tailer<Row extends Stamped> {
     return from >= this.noRowsFrom && !this.isAhead(now) ? from : undefined;
   }
 
-  /** Before each read, yields its range, so that a caller can serve many streams oldest first. */
-  async *poll(
+  /** Before each read, yields its range, so that a caller can serve many streams oldest first. Returns the sink's failure, if any. */
+  async *poll<Failure extends SinkFailure>(
     reader: Reader<Row>,
-    sink: Sink<Row>,
+    sink: Sink<Row, Failure>,
     recount: Recount,
     { rangeRows, pageRows }: Sizes,
-  ): AsyncGenerator<PlannedRange, void> {
+  ): AsyncGenerator<PlannedRange, Failure | undefined> {
     const now = reader.now();
     this.rewindIfAhead(now);
     const { closedBefore, newest } = this.ledger.position;
     let from = Math.max(closedBefore, recount === 'whole' ? 0 : Math.min(newest - RECENT_SECONDS, this.unfinished));
-    const round: Round = { whole: from === closedBefore, startedAt: now, heldAt: Infinity, pageRows };
+    const round: Round<Failure> = {
+      closing: from === closedBefore && reader.trusted,
+      startedAt: now,
+      heldAt: Infinity,
+      pageRows,
+    };
     this.unfinished = from;
 
     for (let bounded = true; ;) {
       const to = bounded && from + 2 * COUNT_SECONDS < now ? from + COUNT_SECONDS - 1 : undefined;
-      const buckets = await reader.count(from, to, COUNT_SECONDS, round.whole);
+      const buckets = await reader.count(from, to, COUNT_SECONDS, round.closing);
       const countedTo = buckets.length === COUNT_SECONDS ? buckets.at(-1)!.second : (to ?? Infinity);
-      this.noticeVanished(buckets, { from, to: countedTo });
+      const counted = { from, to: countedTo };
+      this.noticeVanished(buckets, counted);
       await this.adoptCopiedHistory(reader, buckets);
+      const waiting = buckets.filter((bucket) => this.differs(bucket));
+      this.ledger.undelivered = stillUndelivered(this.ledger.undelivered, waiting, counted);
 
       for (const range of planRanges(buckets, (bucket) => this.differs(bucket), rangeRows)) {
         yield range;
         await this.ship(reader, sink, range, round);
+        if (round.failure?.stop) return round.failure;
       }
       const present = reader.now();
       const last = buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second ?? 0;
       this.flushedTo = Math.max(this.flushedTo, last);
       // Unwanted rows alone are worth a write to disk only when the window is being closed anyway.
-      if (round.whole) this.commit({ entries: [] }, this.advanced(round, 0, last));
+      if (round.closing) this.commit({ entries: [] }, this.advanced(round, 0, last));
 
       if (countedTo === Infinity) break;
       from = countedTo + 1;
       bounded = buckets.length > 0;
     }
     this.unfinished = round.heldAt;
+    return round.failure;
   }
 
   private differs({ second, rows, stamps }: Bucket): boolean {
@@ -149,30 +166,38 @@ export class Tailer<Row extends Stamped> {
   private async ship(reader: Reader<Row>, sink: Sink<Row>, range: PlannedRange, round: Round): Promise<void> {
     const read = new RangeRead(range, this.ledger.ids(range));
     const page = new Page(round.pageRows, (answered) => this.commit(answered, this.ledger.position));
-    let broken: { error: unknown } | undefined;
     try {
       for await (const slice of reader.slices(range)) {
         const fresh = read.add(slice);
-        if (fresh.length > 0) await page.add(fresh.length, () => this.offer(sink, fresh, read));
+        if (fresh.length > 0) await page.add(fresh.length, () => this.offer(sink, fresh, read, round));
+        if (round.failure?.stop) break;
       }
     } catch (error) {
-      broken = { error };
+      page.fail(error);
     }
-    const { answered, failure = broken } = await page.close();
+    const { answered, thrown } = await page.close();
     for (const second of read.deferred) round.heldAt = Math.min(round.heldAt, second);
 
     const present = reader.now();
     // Only seconds that were counted: a second that appeared since may have been read in part.
     const last = range.buckets.findLast(({ second }) => second <= present && second < round.heldAt)?.second;
-    const advances = read.complete && !failure && last !== undefined;
+    const advances = read.complete && !thrown && last !== undefined;
     this.commit(answered, advances ? this.advanced(round, read.newestIn(last), last) : this.ledger.position);
 
-    if (failure) throw failure.error;
+    if (thrown) throw thrown.error;
+    if (!read.complete && round.failure?.stop) return;
     if (!read.complete) throw new ShortRead('rows that were counted did not arrive; they will be counted again.');
-    for (const { second, rows, stamps } of read.finished()) this.settled.set(second, { rows, stamps });
+    for (const { second, rows, stamps } of read.finished()) {
+      this.settled.set(second, { rows, stamps });
+      this.ledger.undelivered.delete(second);
+    }
   }
 
-  private async offer(sink: Sink<Row>, rows: Row[], read: RangeRead): Promise<Answered> {
+  private async offer(sink: Sink<Row>, rows: Row[], read: RangeRead, round: Round): Promise<Answered> {
+    if (round.failure?.stop) {
+      for (const { second } of rows) read.deferred.add(second);
+      return { entries: [] };
+    }
     const copied = this.ledger.deliveredElsewhere(rows);
     const copies = copied.size > 0 ? rows.filter((row) => copied.has(idOf(row))) : [];
     const entries = copies.map((row) => entryOf(row, 'filtered'));
@@ -180,6 +205,7 @@ export class Tailer<Row extends Stamped> {
     if (offered.length === 0) return { entries };
 
     const delivery = await sink(offered);
+    if (!round.failure?.stop) round.failure = delivery.failure ?? round.failure;
     const { cursorUs } = this.ledger.position;
     let late = 0;
     offered.forEach((row, i) => {
@@ -204,7 +230,7 @@ export class Tailer<Row extends Stamped> {
       ...position,
       cursorUs,
       newest,
-      closedBefore: round.whole ? Math.max(position.closedBefore, closable) : position.closedBefore,
+      closedBefore: round.closing ? Math.max(position.closedBefore, closable) : position.closedBefore,
     };
   }
 
@@ -214,10 +240,11 @@ export class Tailer<Row extends Stamped> {
       position.cursorUs !== before.cursorUs ||
       position.newest !== before.newest ||
       position.closedBefore !== before.closedBefore;
-    if (entries.length === 0 && !moved) return;
+    if (entries.length === 0 && !moved && !commit) return;
     this.ledger.commit(entries, position, commit);
     if (position.closedBefore === before.closedBefore) return;
-    for (const second of this.settled.keys()) if (second < position.closedBefore) this.settled.delete(second);
+    for (const seconds of [this.settled, this.ledger.undelivered])
+      for (const second of seconds.keys()) if (second < position.closedBefore) seconds.delete(second);
   }
 
   /** Rows that other nodes still hold in their windows are recognised one by one, in `offer`. */
@@ -238,11 +265,13 @@ export class Tailer<Row extends Stamped> {
 
   private noticeVanished(buckets: Bucket[], counted: Range): void {
     const { newest } = this.ledger.position;
+    const loss = lossOf(this.ledger.undelivered, buckets, counted, this.settled);
+    if (loss) this.events.lost(loss);
     if (newest < counted.from || newest > counted.to || newest === this.vanishedAt) return;
     const next = buckets.find(({ second }) => second >= newest)?.second;
     if (next === newest) return;
     this.vanishedAt = newest;
-    this.events.vanished(newest, next);
+    if (!loss) this.events.vanished(newest, next);
   }
 
   private isAhead(now: number): boolean {

@@ -40,6 +40,8 @@ export type Recount = 'whole' | 'recent';
 export interface Reader<Row extends Stamped> {
   /** The server's clock, in seconds. */
   now(): number;
+  /** False while the server's answers may leave rows out. No minute is closed on them. */
+  readonly trusted: boolean;
   /** The first `limit` buckets, in order. Throws unless the right node answered in full. `closing` says that minutes may be closed on its word. */
   count(from: number, to: number | undefined, limit: number, closing: boolean): Promise<Bucket[]>;
   /** By the first second of each minute. */
@@ -48,16 +50,29 @@ export interface Reader<Row extends Stamped> {
   slices(range: Range): AsyncIterable<Row[]>;
 }
 
-/** `filtered` is left out on purpose; `refused` is the backend's last word; `deferred` is to be offered again. */
-export type RowStatus = 'sent' | 'filtered' | 'refused' | 'deferred';
+/**
+ * What became of a row, or of one of its records.
+ * - `filtered`: left out on purpose.
+ * - `refused`: the backend dropped it, and it is not sent again.
+ * - `set_aside`: the backend objects to it, and it is kept for `chtail replay --refused`.
+ * - `deferred`: it is to be offered again.
+ */
+export type RowStatus = 'sent' | 'filtered' | 'refused' | 'set_aside' | 'deferred';
 
-export interface Delivery {
-  statuses: RowStatus[];
-  /** Runs inside the transaction that records the statuses. */
-  commit?(): void;
+/** Why rows were deferred, as far as the tailer needs to know. */
+export interface SinkFailure {
+  /** Further rows would fare no better, so the poll ends. */
+  stop: boolean;
 }
 
-export type Sink<Row> = (rows: Row[]) => Promise<Delivery>;
+export interface Delivery<Failure extends SinkFailure = SinkFailure> {
+  statuses: RowStatus[];
+  failure?: Failure | undefined;
+  /** Runs inside the transaction that records the statuses. */
+  commit?: (() => void) | undefined;
+}
+
+export type Sink<Row, Failure extends SinkFailure = SinkFailure> = (rows: Row[]) => Promise<Delivery<Failure>>;
 
 export interface Position {
   /** Where the first run started. Earlier rows are nobody's concern. */
@@ -76,6 +91,8 @@ export interface Entry extends Stamped {
 
 export interface Ledger {
   readonly position: Position;
+  /** Some of the seconds that had undelivered rows when they were last counted, with how many rows each had in all. */
+  undelivered: Map<number, number>;
   /** Of the acknowledged rows from `closedBefore` on. */
   fingerprints(): Map<number, Fingerprint>;
   /** The ids of the acknowledged rows. */

@@ -1,14 +1,19 @@
 import { parseArgs } from 'node:util';
+import type { FullVersion } from '../support/clickhouse-config.js';
+import { expectNothingLost } from './expectation.js';
 import { runFaults } from './scenario.js';
 
 const { values } = parseArgs({
-  options: { seed: { type: 'string', default: '1' }, rounds: { type: 'string', default: '8' } },
+  options: {
+    seed: { type: 'string', default: '1' },
+    rounds: { type: 'string', default: '8' },
+    version: { type: 'string' },
+  },
 });
-const result = await runFaults({ seed: Number(values.seed), rounds: Number(values.rounds) });
+const result = await runFaults({
+  seed: Number(values.seed),
+  rounds: Number(values.rounds),
+  version: values.version as FullVersion,
+});
 console.log(JSON.stringify(result, undefined, 2));
-process.exitCode =
-  result.rows > 0 &&
-  result.spans.lost + result.logs.lost + result.verify.code === 0 &&
-  result.inHistogram === result.rows
-    ? 0
-    : 1;
+expectNothingLost(result);

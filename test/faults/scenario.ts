@@ -1,7 +1,8 @@
 import { Chtail, otlpTo, sourceOf } from '../support/agent.js';
+import type { FullVersion } from '../support/clickhouse-config.js';
 import { ClickHouse } from '../support/clickhouse.js';
 import { loggedIds, startLoad } from '../support/load.js';
-import { Receiver, type Answer } from '../support/receiver.js';
+import { Receiver, type Answer, type ReceivedRequest } from '../support/receiver.js';
 import { sleep } from '../support/wait.js';
 
 const FAULTS: Answer[] = [
@@ -11,7 +12,15 @@ const FAULTS: Answer[] = [
   { status: 401 },
   { status: 413 },
   { status: 'cut' },
+  { status: 500, body: 'Permanent error: request to the backend responded with HTTP Status Code 413' },
 ];
+
+/** How a backend fails one signal, or both, for a while. */
+const OUTAGES: Answer[] = [{ status: 404 }, { status: 400, body: 'no tenant' }, { status: 503 }, { status: 500 }];
+
+const holds = ({ logs }: ReceivedRequest, prefix: string) =>
+  logs.some(({ attributes }) => attributes['clickhouse.query_id']?.startsWith(prefix));
+
 export const BATCH_SIZE = 50;
 
 /** Numbers in [0, 1) from a seed. */
@@ -26,8 +35,11 @@ function generator(seed: number): () => number {
  * Real load on two nodes while the agent is killed, nodes restart, query_log rotates and the backend fails. The seed
  * fixes the order of the faults; what they coincide with is up to the machine.
  */
-export async function runFaults({ seed, rounds }: { seed: number; rounds: number }) {
-  const nodes = await ClickHouse.cluster([{ flushMs: 300 }, { flushMs: 1900, timeZone: 'Asia/Kolkata' }]);
+export async function runFaults({ seed, rounds, version }: { seed: number; rounds: number; version?: FullVersion }) {
+  const nodes = await ClickHouse.cluster([
+    { version, flushMs: 300 },
+    { version, flushMs: 1900, timeZone: 'Asia/Kolkata' },
+  ]);
   const receiver = await Receiver.start();
   const agent = new Chtail({
     sources: [
@@ -42,11 +54,18 @@ export async function runFaults({ seed, rounds }: { seed: number; rounds: number
     destinations: [otlpTo(receiver.url)],
   });
   const [random, dice] = [generator(seed), generator(seed + 1)];
-  const done = { kills: 0, restarts: 0, rotations: 0, outages: 0, failedRequests: 0 };
+  const done = { kills: 0, restarts: 0, rotations: 0, outages: 0, signalOutages: 0, badRecords: 0, failedRequests: 0 };
+  let outageOf: Record<string, Answer> = {};
+  let failsOnRecord = false;
+  let refusesRecords = true;
   let failureRate = 0.1;
   receiver.keepsRequests = false;
-  receiver.answer = () =>
-    dice() < failureRate ? (done.failedRequests++, FAULTS[Math.floor(dice() * FAULTS.length)]) : undefined;
+  receiver.answer = (request) => {
+    if (outageOf[request.signal]) return outageOf[request.signal];
+    if (refusesRecords && holds(request, 'bad-')) return { status: 400, body: 'bad record' };
+    if (failsOnRecord && holds(request, 'load-fatal-')) return { status: 500 };
+    return dice() < failureRate ? (done.failedRequests++, FAULTS[Math.floor(dice() * FAULTS.length)]) : undefined;
+  };
   const load = startLoad(nodes, 'load-', { clients: 6, pauseMs: 40, limit: 1_000_000 });
 
   try {
@@ -69,12 +88,27 @@ export async function runFaults({ seed, rounds }: { seed: number; rounds: number
       failureRate = 0.1;
       done.outages++;
     };
+    // These last until the next of their kind, so that kills and restarts fall inside them.
+    const signalOutage = (signals: string[]) => async () => {
+      const answer = OUTAGES[Math.floor(random() * OUTAGES.length)];
+      outageOf = Object.fromEntries(signals.map((signal) => [signal, answer]));
+      done.signalOutages += signals.length;
+    };
+    const badRecords = async () => {
+      const query = (user: string, query_id: string) => someNode().sql('SELECT 1', { user, params: { query_id } });
+      await query('bob', `bad-${done.badRecords++}`);
+      failsOnRecord = true;
+      await query('alice', `load-fatal-${done.badRecords}`);
+      await sleep(3000);
+      failsOnRecord = false;
+    };
     for (let round = 0; round < rounds; round++) {
-      const events = [kill, kill, kill, restart, rotate, outage]
+      const outages = [['traces'], ['logs'], []].map(signalOutage);
+      const events = [kill, kill, kill, restart, rotate, outage, badRecords, ...outages]
         .map((event) => ({ event, order: random() }))
         .sort((a, b) => a.order - b.order);
       for (const { event } of events) {
-        await sleep(1000 + 2500 * random());
+        await sleep(700 + 1800 * random());
         await event();
       }
     }
@@ -83,9 +117,11 @@ export async function runFaults({ seed, rounds }: { seed: number; rounds: number
     const deliveredUnderFaults = new Set(receiver.ids('spans', 'load-')).size;
     await running.stop();
     failureRate = 0;
+    outageOf = {};
+    // A refused record is told from a refusing backend only by one that is accepted after it.
+    for (const node of nodes) await node.sql('SELECT 1', { user: 'bob' }).then(() => node.flush());
+    await agent.exec('run', '--once');
     await agent.once();
-    // A record whose request of one met a 413 by chance has been set aside.
-    await agent.exec('replay', '--refused');
 
     const tally = (kind: 'spans' | 'logs') => {
       const arrived = receiver.ids(kind, 'load-');
@@ -99,13 +135,18 @@ export async function runFaults({ seed, rounds }: { seed: number; rounds: number
         )
         .map((point) => [JSON.stringify([point.resource['service.instance.id'], point.attributes]), point.value]),
     );
+    const [spans, logs] = [tally('spans'), tally('logs')];
+    const { set_aside } = await agent.json('status');
+    refusesRecords = false;
+    await agent.exec('replay', '--refused');
     const { code, missing } = await agent.json('verify');
     return {
       rows: expected.length,
       deliveredUnderFaults,
       ...done,
-      spans: tally('spans'),
-      logs: tally('logs'),
+      spans,
+      logs,
+      setAside: set_aside.reduce((sum, each) => sum + each.set_aside, 0),
       inHistogram: [...counted.values()].reduce((a, b) => a + b, 0),
       verify: { code, missing },
     };

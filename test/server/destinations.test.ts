@@ -149,11 +149,13 @@ test('a partial success is logged and counted as refused, and not sent again', a
   expect(await agent.json('verify')).toMatchObject({ expected: 10, delivered: 7, refused: 3, missing: 0 });
 });
 
-test('a single run gives up on a backend that never answers', async () => {
-  const { agent, receiver } = await scene(servers[0].url, {}, { timeout: '5m' });
+test('a single run waits for a silent backend as long as `timeout` says, and no longer', async () => {
+  const { agent, receiver } = await scene(servers[0].url, {}, { timeout: '11s', signals: ['traces'] });
   await plant(1);
   receiver.answer = () => new Promise(() => {});
   const { code, stderr } = await agent.exec('run', '--once');
   expect(code).toBe(1);
-  expect(stderr).toContain('has not answered in 17 s');
+  expect(stderr).toContain('no answer in time');
+  expect(receiver.requests).toHaveLength(1);
+  expect(Date.now() - receiver.requests[0].at).toBeGreaterThan(10_000);
 });

@@ -164,7 +164,7 @@ describe('self-telemetry', () => {
     expect(logged(stderr, /self_telemetry: cannot send/)).toHaveLength(1);
   });
 
-  test('an endpoint that never answers holds up neither shipping nor the exit', async () => {
+  test('an endpoint that never answers holds up no shipping, and the exit only by its 2 s', async () => {
     const receiver = await newReceiver();
     const agent = newAgent({
       sources: [sourceOf(servers[0]!.url)],
@@ -176,6 +176,7 @@ describe('self-telemetry', () => {
     await eventually(() => receiver.querySpan('unhurt'));
     const askedAt = Date.now();
     expect((await running.stop()).code).toBe(0);
-    expect(Date.now() - askedAt).toBeLessThan(9000);
+    // The documented delay is 2 s, and the rest is for a busy machine. The exporter's own timeout would be 10 s.
+    expect(Date.now() - askedAt).toBeLessThan(4500);
   });
 });

@@ -82,15 +82,20 @@ describe.each(RELEASES)('the state that release %s wrote', (version) => {
     expect(notes.filter((key) => state.note(key) === undefined)).toEqual([]);
     // `verify` would ask the server about every hour since the recording, so the ledger is read directly.
     for (const [table, event] of Object.entries(EVENTS)) {
-      const { ledger } = state.streams().find(({ key }) => key.table === table && key.destination === 'backend')!;
+      const { ledger, setAside } = state
+        .streams()
+        .find(({ key }) => key.table === table && key.destination === 'backend')!;
       const minutes = [...ledger.tallies({ from: start, to: start + 3599 }).values()];
       const total = (field: 'rows' | 'checksum' | 'refused') => sum(minutes.map((minute) => minute[field]));
       const hashes = recorded(new RegExp(`^(?!in-flight)\\S+ ${event} `)).map(hashIn);
-      expect([total('rows'), total('checksum') % 2 ** 32, total('refused')], table).toEqual([
-        hashes.length,
-        sum(hashes.map((hash) => hash % 2 ** 32)) % 2 ** 32,
-        table === 'query_log' ? 1 : 0,
-      ]);
+      expect(
+        [
+          total('rows'),
+          total('checksum') % 2 ** 32,
+          total('refused') + sum([...setAside.rowsByMinute({ from: start, to: start + 3599 }).values()]),
+        ],
+        table,
+      ).toEqual([hashes.length, sum(hashes.map((hash) => hash % 2 ** 32)) % 2 ** 32, table === 'query_log' ? 1 : 0]);
     }
     state.close();
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { plantLines, plantQueries, secondsAgo } from '../support/plant.js';
+import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
 import { relay } from '../support/proxy.js';
 import { emptyLogs, logged, ownServers, scene } from '../support/scene.js';
 import { eventually, freePort } from '../support/wait.js';
@@ -109,14 +109,43 @@ test('rows that expired unread, and rows that the server dropped, are reported',
 
 test('a server that comes back under another name with the same data repeats nothing and is no failure', async () => {
   const [server] = await ownServers({});
-  const { agent, receiver } = await scene(server.url);
-  const ids = await plantQueries(server, 'q-sent', { at: `${secondsAgo(3000)} + number * 100e6`, rows: 30 });
+  const { agent, receiver } = await scene(server.url, { text_log: { level: 'error' } });
+  const at = `${secondsAgo(3000)} + number * 100e6`;
+  const ids = await plantQueries(server, 'q-sent', { at, rows: 30 });
+  const lines = await plantLines(server, 'error', { at, rows: 30, set: { level: "'Error'" } });
+  await plantLines(server, 'warning', { at, rows: 30 });
+  await agent.once();
+  agent.config.sources[0].text_log.level = 'warning';
   await agent.once();
   ids.push(...(await plantQueries(server, 'q-unread', { at: secondsAgo(1) })));
   await server.restart({ tcpPort: await freePort() });
   await agent.once();
   expect(receiver.ids('spans', 'q-')).toEqual(ids.sort());
+  expect(
+    receiver.logs
+      .map(({ body }) => body)
+      .filter((body) => /^(error|warning)\d/.test(body))
+      .sort(),
+  ).toEqual(lines);
   expect(await agent.json('verify')).toMatchObject({ code: 0, missing: 0 });
+});
+
+test('rows that were seen and are truncated before delivery are reported, after a lull or with no earlier row', async () => {
+  const [server] = await ownServers({ textLogLevel: 'fatal' });
+  await emptyLogs(server);
+  const { agent, receiver } = await scene(server.url, { backfill: '5h' }, { signals: ['logs'] });
+  await plantLines(server, 'long-ago', { at: secondsAgo(4 * 3600) });
+  await agent.once();
+  receiver.answer = () => ({ status: 401 });
+  for (const plant of [plantLines, plantParts]) await plant(server, 'doomed', { at: secondsAgo(5), rows: 3 });
+  await agent.exec('run', '--once');
+  for (const table of ['text_log', 'part_log']) await server.quietly(`TRUNCATE TABLE system.${table}`);
+  receiver.answer = () => undefined;
+  expect(logged((await agent.once()).stderr, /no longer has/).sort()).toEqual([
+    expect.stringMatching(/^system\.part_log .* at least 3 /),
+    expect.stringMatching(/^system\.text_log .* at least 3 /),
+  ]);
+  expect(logged((await agent.once()).stderr, /no longer has/)).toEqual([]);
 });
 
 test('a rename between a poll’s first look and its count closes nothing unread', async () => {

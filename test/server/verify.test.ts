@@ -28,7 +28,7 @@ test('rows later than the window are missing, by the minute, until repaired besi
   );
   expect(await agent.json('verify', '--since', '10m')).toMatchObject({ code: 0, expected: 1 });
 
-  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 0, delivered: 6, missing: 0, repaired: 5 });
+  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 0, delivered: 6, missing: 0, repaired: 3 });
   expect(receiver.ids('spans', 'q-late')).toHaveLength(3);
   expect((await running.stop()).code).toBe(0);
   expect(await agent.json('verify')).toMatchObject({ code: 0, expected: 6, delivered: 6 });
@@ -106,4 +106,39 @@ test('names that have never run are not verified, and those that have left the c
     stdout: expect.stringContaining('has not run with these names'),
   });
   expect((await agent.exec('status')).stdout).toContain('not in the config');
+});
+
+test.each([
+  [
+    'delivered rows have been deleted',
+    10,
+    {},
+    "query_id IN ('q-sent0', 'q-sent1', 'q-sent2', 'q-sent3', 'q-sent4', 'q-sent5')",
+  ],
+  ['delivered rows of a busy minute have been deleted', 900, {}, "query_id LIKE 'q-sent1_'"],
+  ['the user of its delivered rows has been excluded', 10, { query_log: { exclude_users: ['bob'] } }, '0'],
+])('late rows of a minute are missing, and repaired, also when %s', async (_, rows, edit, deleted) => {
+  const [server] = servers;
+  const { agent, receiver } = await scene(server.url, { late_window: '1m' });
+  const minute = Math.floor(secondsAgo(1800) / 60e6) * 60e6;
+  await plantQueries(server, 'q-sent', { at: `${minute + 5e6} + number`, rows, set: { initial_user: "'bob'" } });
+  await plantQueries(server, 'q-recent', { at: secondsAgo(5) });
+  await agent.once();
+  const late = await plantQueries(server, 'q-late', { at: minute + 5.5e6, rows: 5 });
+  await server.quietly(`ALTER TABLE system.query_log DELETE WHERE ${deleted} SETTINGS mutations_sync = 1`);
+  Object.assign(agent.config.sources[0], edit);
+
+  // A busy minute is known by the second, which shows that a row is missing and not how many are.
+  expect(await agent.json('verify')).toMatchObject({ code: 1, missing: rows > 256 ? 1 : 5 });
+  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 0, missing: 0 });
+  expect(receiver.ids('spans', 'q-late')).toEqual(late);
+});
+
+test('delivered rows that are deleted make nothing missing', async () => {
+  const [server] = servers;
+  const { agent } = await scene(server.url, { late_window: '1m' });
+  await plantQueries(server, 'q', { at: `${secondsAgo(1800)} + number * 20e6`, rows: 60 });
+  await agent.once();
+  await server.quietly("ALTER TABLE system.query_log DELETE WHERE query_id LIKE '%0' SETTINGS mutations_sync = 1");
+  expect(await agent.json('verify')).toMatchObject({ code: 0, expected: 54, delivered: 54 });
 });

@@ -22,6 +22,8 @@ export interface ServerOptions {
   tcpPort: number;
   /** Native ports of the replicas of the cluster named `default`. */
   clusterPorts?: number[];
+  /** Their addresses, where those are not 127.0.0.1. */
+  clusterAddresses?: string[];
   timeZone?: string;
   flushMs?: number;
   textLogLevel?: string;
@@ -29,6 +31,8 @@ export interface ServerOptions {
   without?: string[];
   /** Log tables to add to it, such as metric_log. */
   with?: string[];
+  /** Another name for a log table. */
+  tableNames?: Record<string, string>;
   /** Extra XML inside a log table's element. Changing it makes the server rename the table at its next start. */
   tableXml?: Record<string, string>;
   /** Added to `default`, `alice`, `bob` and the reader. `undefined` leaves one of those out. */
@@ -96,13 +100,17 @@ export function configXml(directory: string, options: ServerOptions): string {
   const tables = configured.map((table) =>
     element(
       table,
-      elements({ database: 'system', table, flush_interval_milliseconds: options.flushMs ?? 1000 }) +
+      elements({
+        database: 'system',
+        table: options.tableNames?.[table] ?? table,
+        flush_interval_milliseconds: options.flushMs ?? 1000,
+      }) +
         (builtIn[table] ?? '') +
         (options.tableXml?.[table] ?? ''),
     ),
   );
-  const replicas = (options.clusterPorts ?? [options.tcpPort]).map((port) =>
-    element('shard', element('replica', elements({ host: '127.0.0.1', port }))),
+  const replicas = (options.clusterPorts ?? [options.tcpPort]).map((port, i) =>
+    element('shard', element('replica', elements({ host: options.clusterAddresses?.[i] ?? '127.0.0.1', port }))),
   );
   return element(
     'clickhouse',

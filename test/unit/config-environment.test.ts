@@ -25,7 +25,7 @@ test("chtail's own variables are taken as they are", () => {
     CHTAIL_HTTP_LISTEN: ':9464',
   });
   expect(source).toMatchObject({ username: 'me', password: '${x}', cluster: 'all' });
-  expect(config).toMatchObject({ state_dir: '/var/lib/chtail', http: { listen: '0.0.0.0:9464' } });
+  expect(config).toMatchObject({ state_dir: '/var/lib/chtail', http: { listen: ':9464' } });
   expect(fromEnv({ CLICKHOUSE_PASSWORD_FILE: scratchFile('pw\n') }).source.password).toBe('pw');
 });
 

@@ -92,7 +92,7 @@ describe('a source', () => {
     [{ url: 'http:/db' }, 'url: is not a valid address'],
     [{ url: 'a:8123,b:8123' }, 'url: is not a valid address'],
     [{ url: 'http://me:12#3@db' }, 'url: has /, ? or # before an @'],
-    [{ url: 'db?database=x' }, 'url: has parameters other than'],
+    [{ url: 'db?database=x' }, 'url: has the parameter database, which chtail cannot work with'],
     [{ url: 'me@db', username: 'you' }, 'url: names another user'],
     [{ user: 'me' }, 'Did you mean `username`?'],
     [{ pollInterval: '5s' }, 'Did you mean `poll_interval`?'],
@@ -171,7 +171,7 @@ describe('a destination', () => {
 describe('http.listen', () => {
   test.each([
     [9464, '127.0.0.1:9464'],
-    [':9464', '0.0.0.0:9464'],
+    [':9464', ':9464'],
     ['[::1]:9464', '[::1]:9464'],
     ['localhost:0', 'localhost:0'],
   ])('%s is %s', (listen, expected) => expect(parseConfig({ sources, http: { listen } }).http?.listen).toBe(expected));

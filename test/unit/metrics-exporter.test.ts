@@ -33,8 +33,8 @@ function backend(temporality: Temporality) {
     answer: (_records: Metric[]): Outcome => ({ kind: 'accepted' }),
     /** Each snapshot goes through a new exporter, as after a restart. */
     publish(second: number, ...metrics: Metric[]) {
-      const sender = new RetrySender(destination, runtime.stopping);
-      const exporter = new MetricsExporter(sender, 'test', 'metrics', 0, runtime);
+      const sender = new RetrySender(destination, runtime);
+      const exporter = new MetricsExporter(sender, 'test', 'metrics', runtime);
       return exporter.publish([{ node: 'node', resource: {}, timeUs: second * S, metrics }]);
     },
   };

@@ -21,6 +21,7 @@ function observed({ http = '{}', timeout = '10s', stalledMs = 0, polled = true, 
   const agent: any = {
     trackers: [new NodeTracker(source, { notes: () => known } as any, monitor, () => {})],
     status: () => [...known.keys()].map((node) => ({ ...streamOf(node), lag_seconds: 900, set_aside: 0 })),
+    coverage: () => [],
     stalledMs: () => stalledMs,
     hasPolled: () => polled,
   };
@@ -102,7 +103,7 @@ const DAY = 86_400;
 function snapshot(second: number, points: Record<string, [object, number][]>, start = 0): any {
   const metrics = Object.entries(points).map(([name, values]) => ({
     name,
-    points: values.map(([attributes, value]) => ({ attributes, value, startUs: start * 1e6 })),
+    points: values.map(([attributes, value]) => ({ attributes, value, startUs: start * 1e6, timeUs: second * 1e6 })),
   }));
   return { timeUs: second * 1e6, metrics };
 }

@@ -14,6 +14,7 @@ const KEY = { source: 's', destination: 'd', node: 'n', table: 't' };
 /** A table, a backend and a real ledger, with faults on request. */
 class World {
   now = START;
+  trusted = true;
   table: Stamped[] = [];
   received: string[] = [];
   /** What was sent but not committed when the agent crashed: all that may be sent twice. */
@@ -34,7 +35,7 @@ class World {
 
   restart() {
     const note = (name: string) => () => void this.events.push(name);
-    const events = { late: note('late'), vanished: note('vanished'), rewound: note('rewound') };
+    const events = { late: note('late'), vanished: note('vanished'), lost: note('lost'), rewound: note('rewound') };
     const { ledger } = this;
     const commit = ledger.commit.bind(ledger);
     ledger.commit = (entries, ...rest) => (commit(entries, ...rest), this.onCommit(entries));
@@ -52,6 +53,7 @@ class World {
     const strikes = (name: string) => fault === name && slice === at;
     const reader: Reader<Stamped> = {
       now: () => this.now,
+      trusted: this.trusted,
       count: async (from, to = Infinity, limit) =>
         [
           ...groupBy(
@@ -88,6 +90,7 @@ class World {
       // Answers overtake each other.
       for (let turns = (offers * 7 + at) % 5; turns > 0; turns--) await setImmediate();
       if (mine === 'backend down') throw new Error('backend down');
+      if (mine === 'held') return { statuses: rows.map((): RowStatus => 'deferred'), failure: { stop: true } };
       const statuses = rows.map((_, i): RowStatus => (mine === 'deferral' && i % 2 === 0 ? 'deferred' : 'sent'));
       const names = rows.filter((_, i) => statuses[i] === 'sent').map(({ key, copy }) => `${key}#${copy}`);
       this.received.push(...names);
@@ -132,7 +135,7 @@ const step = fc.oneof(
     weight: 4,
     arbitrary: fc.record({
       poll: fc.constantFrom('whole' as const, 'recent' as const),
-      fault: fc.constantFrom('none', 'none', 'read error', 'silent end', 'backend down', 'deferral', 'crash'),
+      fault: fc.constantFrom('none', 'none', 'read error', 'silent end', 'backend down', 'held', 'deferral', 'crash'),
       at: fc.nat(4),
       during: fc.option(fc.tuple(arrival, fc.nat(100))),
     }),
@@ -172,6 +175,7 @@ test('every row is delivered, and only what was in flight at a crash is repeated
           const checksum = rows.reduce((sum, { key }) => (sum + key) % CHECKSUM_MODULUS, 0);
           expect(tallies.get(minute)).toMatchObject({ rows: rows.length, checksum });
         }
+        expect(world.events).not.toContain('lost');
         world.state.close();
       },
     ),
@@ -239,4 +243,32 @@ test('a probe may stand in for a count only past the wanted rows, and not once t
   world.tailer.flushedTo = START;
   expect(world.tailer.emptyFrom('recent', world.now)).toBe(START - 20);
   expect(world.tailer.emptyFrom('whole', world.now)).toBeUndefined();
+});
+
+test('no minute is closed on answers that may be short, so the rows that they left out still arrive', async () => {
+  const world = new World();
+  world.trusted = false;
+  world.add(START);
+  await world.poll('whole');
+  expect(world.ledger.position.closedBefore).toBe(START - 600);
+
+  world.trusted = true;
+  world.add(START - 500);
+  await world.poll('whole');
+  expect(world.received.sort()).toEqual(world.expected());
+  expect(world.ledger.position.closedBefore).toBeGreaterThan(START - 500);
+});
+
+test.each([
+  ['all of them', () => false],
+  ['the oldest', ({ second }: Stamped) => second > START - 300],
+  ['the newest', ({ second }: Stamped) => second < START - 1],
+])('rows that were counted and go undelivered are reported once: %s', async (_, stays) => {
+  const world = new World();
+  for (let age = 1; age <= 300; age++) world.add(START - age);
+  await world.poll('whole', 'held');
+  world.table = world.table.filter(stays);
+  await world.poll('recent');
+  await world.poll('whole');
+  expect(world.events).toEqual(['lost']);
 });

@@ -50,6 +50,7 @@ export class Page {
         gaps: monitor.total('gaps'),
         server_drops: monitor.total('server_drops'),
       },
+      coverage: observed.agent.coverage(),
       collects: config.sources.some(({ metrics }) => metrics.enabled),
       charted: this.history.list(),
     };

@@ -13,11 +13,14 @@ export function statementsOf(name: string): string[] {
 export function userOf(password: string, ...names: string[]): Required<UserOptions> {
   const user: Required<UserOptions> = { password, grants: [], settings: {} };
   for (const statement of names.flatMap(statementsOf)) {
-    const settings = /^ALTER USER \w+ SETTINGS (.*)/.exec(statement)?.[1];
+    const settings = /^ALTER (?:USER|SETTINGS PROFILE) \w+ SETTINGS (.*?)(?: TO \w+)?$/.exec(statement)?.[1];
     if (settings)
-      user.settings = Object.fromEntries(settings.split(', ').map((pair) => pair.replaceAll("'", '').split(' = ')));
+      user.settings = Object.fromEntries(
+        settings.split(', ').map((pair) => pair.replaceAll("'", '').replace('{}', '').split(/ = ?/)),
+      );
     else if (statement.startsWith('GRANT ')) user.grants.push(statement.replace(/ TO \w+$/, ''));
-    else if (!statement.startsWith('CREATE USER ')) throw new Error(`has no users.xml form: ${statement}`);
+    else if (!/^CREATE (USER|SETTINGS PROFILE) /.test(statement))
+      throw new Error(`has no users.xml form: ${statement}`);
   }
   return user;
 }

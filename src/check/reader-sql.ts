@@ -1,0 +1,203 @@
+import { LIMITS_BY_OVERFLOW_MODE } from '../clickhouse/login-settings.js';
+import { isAtLeast } from '../clickhouse/node.js';
+import { literal, plainName } from '../clickhouse/sql.js';
+import type { SourceConfig } from '../config/schema.js';
+import { chunksOf } from '../lists.js';
+import { isEnabled, TABLES } from '../tables/index.js';
+import { SUPPORT_TABLES, type SupportTable } from '../tables/support-tables.js';
+
+/** Where a version has no wildcard grants, this many of the copies that upgrades leave are granted in advance. */
+const COPIES = 10;
+const COPIES_A_LINE = 3;
+
+export const DEFAULT_READER = 'chtail';
+
+export interface ReaderOptions {
+  user: string;
+  /** Without it, the SQL is valid on every version from 24.8 on. */
+  version?: string | undefined;
+  /** Without it, all that any config needs is granted, but for a cluster read. */
+  config?: SourceConfig | undefined;
+  onCluster?: string | undefined;
+  /**
+   * `reader` exists and can only read. `own` may exist, and is chtail's by its name. An `unknown` user gets the profile
+   * only if it is created here, because an existing one may be someone's who needs to write.
+   */
+  login: 'reader' | 'own' | 'unknown';
+  /** The renamed copies of log tables that the server has. */
+  copies?: readonly string[] | undefined;
+}
+
+/** A line break in a name must not end the comment. */
+export const comment = (text: string): string => `-- ${text.replace(/\p{Cc}/gu, ' ')}`;
+
+type Group = [reason: string, settings: Record<string, string | number>];
+
+const all = (names: string[], value: string | number) => Object.fromEntries(names.map((name) => [name, value]));
+const words = (text: string) => text.trim().split(/\s+/);
+
+const OVERFLOW_MODES = [...Object.keys(LIMITS_BY_OVERFLOW_MODE), 'distinct_overflow_mode', 'transfer_overflow_mode'];
+const LIMITS = Object.values(LIMITS_BY_OVERFLOW_MODE)
+  .flat()
+  .filter((name) => name !== 'max_execution_time');
+
+function profileOf(since: (year: number, month: number) => boolean | undefined): Group[] {
+  return [
+    ['', { readonly: 1, max_threads: 2, max_memory_usage: 2_000_000_000, enable_http_compression: 1 }],
+    ['Otherwise one dead replica fails the read of all the others.', { skip_unavailable_shards: 1 }],
+    [
+      'Before 25.6, replicas with different tables can be read only by the analyzer.',
+      since(24, 3) === false ? {} : { allow_experimental_analyzer: 1 },
+    ],
+    ['This includes the time that a slow backend takes over the rows.', { max_execution_time: 600 }],
+    [
+      'A backlog is read 40,000 rows at a time. Where they must be sorted, these keep long texts within the memory limit.',
+      {
+        max_block_size: 2048,
+        max_bytes_before_external_sort: 200_000_000,
+        ...(since(25, 1) && { max_bytes_ratio_before_external_sort: 0 }),
+      },
+    ],
+    [
+      'The rest undoes what the default profile may say. These would cut an answer short without an error.',
+      all(OVERFLOW_MODES, 'throw'),
+    ],
+    [
+      'These would leave rows out, give an old answer or change its shape.',
+      {
+        ...all(
+          words(
+            'limit offset use_query_cache final extremes empty_result_for_aggregation_by_empty_set aggregate_functions_null_for_empty group_by_use_nulls join_use_nulls prefer_column_name_to_alias distributed_group_by_no_merge',
+          ),
+          0,
+        ),
+        additional_table_filters: '{}',
+        additional_result_filter: '',
+        session_timezone: '',
+        dialect: 'clickhouse',
+      },
+    ],
+    [
+      'These would spread a read over other replicas, whose log tables hold other rows.',
+      {
+        allow_experimental_parallel_reading_from_replicas: 0,
+        max_parallel_replicas: 1,
+        parallel_replicas_count: 0,
+        parallel_replicas_custom_key: '',
+      },
+    ],
+    [
+      'These would refuse a read, or slow it down.',
+      {
+        ...all(LIMITS, 0),
+        ...all(
+          words(`max_columns_to_read max_temporary_columns max_temporary_non_const_columns max_partitions_to_read
+          min_execution_speed min_execution_speed_bytes max_execution_speed max_execution_speed_bytes max_estimated_execution_time
+          force_index_by_date force_primary_key force_optimize_projection force_optimize_skip_unused_shards implicit_transaction`),
+          0,
+        ),
+        force_data_skipping_indices: '',
+        force_optimize_projection_name: '',
+        max_query_size: 262_144,
+        max_ast_depth: 1000,
+        max_ast_elements: 50_000,
+        max_expanded_ast_elements: 500_000,
+        max_subquery_depth: 100,
+      },
+    ],
+    [
+      "A busy server is when its logs matter most. Only the server's own max_concurrent_queries applies, and a read waits for a place.",
+      {
+        ...all(words('max_concurrent_queries_for_all_users max_concurrent_queries_for_user max_sessions_for_user'), 0),
+        queue_max_wait_ms: 5000,
+      },
+    ],
+    [
+      "chtail's own rows show that query_log is being written. log_queries = 0 would give that up for a lower cost on a quiet server.",
+      {
+        log_queries: 1,
+        log_queries_probability: 1,
+        log_queries_min_query_duration_ms: 0,
+        log_queries_min_type: 'QUERY_START',
+      },
+    ],
+  ];
+}
+
+function settingsSql(groups: Group[]): string {
+  const lines = groups.flatMap(([reason, settings]) =>
+    Object.entries(settings).map(([name, value], i) => {
+      const heading = reason && i === 0 ? `    ${comment(reason)}\n` : '';
+      return `${heading}    ${name} = ${typeof value === 'string' ? literal(value) : value}`;
+    }),
+  );
+  return lines.join(',\n');
+}
+
+function isNeeded({ usedBy }: SupportTable, config: SourceConfig): boolean {
+  if (usedBy === 'metrics') return config.metrics.enabled;
+  return usedBy !== 'start-up trace' || config.asynchronous_loader.enabled;
+}
+
+/** The statements that create a reader. Running them again, or for a user who exists, takes nothing away from anyone. */
+export function readerSql({ user, version, config, onCluster, login, copies = [] }: ReaderOptions): string {
+  const since = (year: number, month: number) =>
+    version === undefined ? undefined : isAtLeast({ version }, year, month);
+  const name = plainName(user);
+  const profileName = user === DEFAULT_READER ? 'chtail_reader' : `chtail_reader_${user}`;
+  const profile = plainName(profileName);
+  const everywhere = onCluster === undefined ? '' : ` ON CLUSTER ${literal(onCluster)}`;
+  const grant = (privileges: string) => `GRANT${everywhere} ${privileges} TO ${name};`;
+  const select = (table: string) => `SELECT ON system.${plainName(table)}`;
+
+  const logGrant = (table: string) => {
+    if (since(25, 1)) return grant(`SELECT ON system.${table}*`);
+    const names = new Set([
+      table,
+      ...Array.from({ length: COPIES }, (_, i) => `${table}_${i}`),
+      ...copies.filter((copy) => copy.startsWith(`${table}_`)),
+    ]);
+    return grant(
+      chunksOf([...names].map(select), COPIES_A_LINE)
+        .map((line) => line.join(', '))
+        .join(',\n    '),
+    );
+  };
+  // Parts and log lines find their query in query_log, whether or not its own rows are shipped.
+  const logs = TABLES.filter((table) => !config || isEnabled(config, table) || table.relation === 'is a query');
+  const createUser = `CREATE USER IF NOT EXISTS ${name}${everywhere} IDENTIFIED BY {password:String}`;
+
+  const blocks = [
+    [
+      `CREATE SETTINGS PROFILE IF NOT EXISTS ${profile}${everywhere};`,
+      ...(login === 'own' ? [`${createUser};`] : []),
+      ...(login === 'unknown'
+        ? [
+            comment('A user who exists already keeps the settings that it has. If only chtail uses it, also run:'),
+            comment(`  ALTER SETTINGS PROFILE ${profile}${everywhere} TO ${name};`),
+            `${createUser} SETTINGS PROFILE ${literal(profileName)};`,
+          ]
+        : []),
+    ],
+    [
+      `ALTER SETTINGS PROFILE ${profile}${everywhere} SETTINGS`,
+      `${settingsSql(profileOf(since))}${login === 'unknown' ? '' : `\n    TO ${name}`};`,
+    ],
+    [
+      '-- An upgrade renames a log table to query_log_0, query_log_1 and so on, with rows that may still be unread.',
+      ...logs.map((table) => logGrant(table.name)),
+    ],
+    [
+      "-- For trace context, the server's start, its count of its queries, and the metrics.",
+      ...SUPPORT_TABLES.filter((table) => !config || isNeeded(table, config)).map((table) => grant(select(table.name))),
+    ],
+    [
+      "-- Some of those list only the tables that the user may SHOW. This gives no table's rows.",
+      grant('SHOW TABLES, SHOW DICTIONARIES ON *.*'),
+    ],
+    ...(config?.cluster === undefined
+      ? []
+      : [['-- For clusterAllReplicas. readonly = 1 still forbids remote() and all writes.', grant('REMOTE ON *.*')]]),
+  ];
+  return `${blocks.map((lines) => lines.join('\n')).join('\n\n')}\n`;
+}

@@ -1,0 +1,201 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { json, number, text } from '../clickhouse/columns.js';
+import { logsEveryQuery } from '../clickhouse/login-settings.js';
+import { hasColumn, type Node } from '../clickhouse/node.js';
+import { byUsers, HAS_OWN_ID } from '../clickhouse/own.js';
+import { between, grantSelect, list } from '../clickhouse/sql.js';
+import type { Ask } from '../clickhouse/together.js';
+import type { NoteKey, State } from '../state/state.js';
+import {
+  addSample,
+  ALL_USERS,
+  atServerStart,
+  baselineOf,
+  compareNext,
+  figureOf,
+  newCoverage,
+  type ByUser,
+  type CounterSample,
+  type Coverage,
+  type CoverageFigure,
+  type Logged,
+} from './coverage.js';
+import type { Source } from './source.js';
+
+const NOTE = 'coverage';
+const RETRY_MS = 250;
+const COUNTED = "ProfileEvents['InitialQuery']";
+const TIME_US = 'toUnixTimestamp64Micro(event_time_microseconds)';
+/** A statement that is too deep or too big, too many at once, an id in use, or a missing parameter. */
+const REJECTED_UNCOUNTED = [167, 168, 202, 216, 456];
+
+export interface NodeCoverage extends CoverageFigure {
+  source: string;
+  node: string;
+}
+
+/** What the agent last stored about each of a source's nodes. */
+export function storedCoverage(state: State, source: string): NodeCoverage[] {
+  return [...state.notes<Coverage>(source, NOTE)].flatMap(([node, coverage]) => {
+    const figure = figureOf(coverage);
+    return figure ? [{ source, node, ...figure }] : [];
+  });
+}
+
+/** The count for each user is better: it leaves out the server's own dictionary loads, and says whose queries are missing. */
+function counterOf(node: Node): 'user_processes' | 'events' | undefined {
+  if (!node.tables.has('processes') || !hasColumn(node, 'query_log')('ProfileEvents')) return undefined;
+  if (node.tables.has('user_processes')) return 'user_processes';
+  // In the total, chtail's own unlogged queries could not be told from anyone else's.
+  return node.tables.has('events') && logsEveryQuery(node.settings) ? 'events' : undefined;
+}
+
+/** Follows one node's count of its queries, and holds it against query_log. */
+export class CoverageWatch {
+  private coverage: Coverage | undefined;
+  private readonly note: NoteKey;
+
+  constructor(
+    private readonly source: Source,
+    private readonly state: State,
+    nodeId: string,
+  ) {
+    this.note = { source: source.name, node: nodeId, name: NOTE };
+    this.coverage = state.note<Coverage>(this.note);
+  }
+
+  /** What would give a count, or a better one. */
+  static adviceFor(node: Node): string | undefined {
+    if (!node.tables.has('query_log') || counterOf(node) === 'user_processes') return undefined;
+    const grants = ['processes', 'user_processes'].filter((table) => !node.tables.has(table));
+    const lacks = counterOf(node)
+      ? "the count of the server's queries names no users, and may take its dictionary loads for unlogged queries"
+      : "the server's count of its queries cannot be held against query_log";
+    return grants.length > 0
+      ? `${lacks}. To mend that: ${grants.map((table) => grantSelect(table, node.user)).join('; ')}`
+      : undefined;
+  }
+
+  figure(since?: number): CoverageFigure | undefined {
+    return this.coverage && figureOf(this.coverage, since);
+  }
+
+  /** For the agent: compares the samples whose rows have been flushed, and takes another. Returns the newly unlogged queries. */
+  async step(node: Node, ask: Ask): Promise<ByUser> {
+    const flushWait = this.source.config.flush_wait / 1000;
+    const [unlogged] = await Promise.all([this.compare(node, ask, flushWait), this.sample(node, ask)]);
+    if (this.coverage) this.state.saveNote(this.note, this.coverage);
+    return unlogged;
+  }
+
+  /** For `verify`, which stores nothing. */
+  async sample(node: Node, ask: Ask = this.source.server.askingTogether(node)): Promise<void> {
+    const counter = counterOf(node);
+    if (!counter) return;
+    if (this.coverage?.counter !== counter) {
+      // Further back than `backfill`, the rows may have expired as they should.
+      const fromStart = !this.coverage && node.now() - node.startedAt <= this.source.config.backfill / 1000;
+      const baseline = fromStart ? atServerStart(node.startedAt) : await this.readCounters(node, ask, counter, true);
+      this.coverage = newCoverage(counter, baseline);
+      if (!fromStart) return;
+    }
+    addSample(this.coverage, await this.readCounters(node, ask, counter, false));
+  }
+
+  /** For `verify`: waits, for `flush_wait` at most, until the rows behind the last sample have been flushed. */
+  async compareAll(node: Node): Promise<void> {
+    const ask = this.source.server.askingTogether(node);
+    const deadline = Date.now() + this.source.config.flush_wait + RETRY_MS;
+    await this.compare(node, ask, 0);
+    while (this.coverage?.pending[0] && Date.now() < deadline) {
+      await sleep(RETRY_MS);
+      await this.compare(node, ask, 0);
+    }
+  }
+
+  private async compare(node: Node, ask: Ask, leastAgeSeconds: number): Promise<ByUser> {
+    const { coverage } = this;
+    const unlogged: ByUser = [];
+    if (!coverage || coverage.counter !== counterOf(node)) return unlogged;
+    for (const sample of coverage.pending.slice()) {
+      const ageSeconds = node.now() - sample.atUs / 1e6;
+      if (leastAgeSeconds > 0 && ageSeconds < leastAgeSeconds) break;
+      const [logged, later] = await Promise.all([
+        this.readLogged(node, ask, coverage, sample.atUs),
+        ask({ table: 'query_log', columns: { found: number('1') }, where: rowsAfter(sample.atUs), rest: 'LIMIT 1' }),
+      ]);
+      if (later.length === 0 && !this.isOverdue(node, ageSeconds)) break;
+      // A flush between the two reads of one statement may have brought rows that the first of them missed.
+      const tried = structuredClone(coverage);
+      const isWhole = compareNext(tried, logged).length === 0 && ageSeconds >= this.source.config.flush_wait / 1000;
+      unlogged.push(
+        ...compareNext(coverage, isWhole ? logged : await this.readLogged(node, ask, coverage, sample.atUs)),
+      );
+    }
+    return unlogged;
+  }
+
+  /** Where chtail's own queries should show a flush, none means that flushes have stalled, which may last for minutes. */
+  private isOverdue(node: Node, ageSeconds: number): boolean {
+    const { config, inspector } = this.source;
+    const isFaulty = inspector.diagnosesOf(node).some(({ table }) => table === 'query_log');
+    const showsFlushes = logsEveryQuery(node.settings) && !isFaulty;
+    return ageSeconds * 1000 >= Math.max(config.flush_wait, showsFlushes ? config.late_window : 0);
+  }
+
+  /**
+   * The server works out these subqueries in their order. A query that starts or ends between them may hide an unlogged
+   * one until the next sample, and never passes for one. A baseline is subtracted, so it takes the opposite order.
+   */
+  private async readCounters(node: Node, ask: Ask, counter: string, isBaseline: boolean): Promise<CounterSample> {
+    const user = counter === 'events' ? `'${ALL_USERS}'` : 'user';
+    const pairs = (count: string, from: string) =>
+      json<[string, string][]>(`(SELECT groupArray([${user}, toString(${count})]) FROM system.${from})`);
+    const ordered = {
+      counted: counter === 'events' ? pairs('value', "events WHERE event = 'InitialQuery'") : pairs(COUNTED, counter),
+      running: pairs(COUNTED, 'processes'),
+      atUs: number('(SELECT toUnixTimestamp64Micro(now64(6)))'),
+    };
+    const columns = isBaseline ? { atUs: ordered.atUs, running: ordered.running, counted: ordered.counted } : ordered;
+    const [row] = await ask({ table: 'one', columns });
+    const running = new Map<string, number>();
+    for (const [name, count] of row!.running) running.set(name, (running.get(name) ?? 0) + Number(count));
+    const leftOut = counter === 'events' ? [] : this.usersLeftOut(node);
+    const finished = row!.counted
+      .filter(([name]) => !leftOut.includes(name))
+      .map(([name, count]): [string, number] => [name, Number(count) - (running.get(name) ?? 0)]);
+    return { startedAt: node.startedAt, atUs: row!.atUs, finished, running: [...running] };
+  }
+
+  /** The server itself, and those of chtail's logins whose queries may be unlogged by choice. */
+  private usersLeftOut(node: Node): string[] {
+    const writers = this.source.settingsOf(node).ownUsers.filter((user) => user !== node.user && user !== 'default');
+    return ['', ...writers, ...(logsEveryQuery(node.settings) ? [] : [node.user])];
+  }
+
+  /** A row's own counters say how many counted queries it stands for: two for a SHOW, and none for a cache hit. */
+  private async readLogged(node: Node, ask: Ask, coverage: Coverage, toUs: number): Promise<Map<string, Logged>> {
+    const fromUs = baselineOf(coverage).atUs;
+    // The counters of one of the server's own queries are also on the row of the query that caused it.
+    const hasCounters = `notEmpty(ProfileEvents)${hasColumn(node, 'query_log')('is_internal') ? ' AND NOT is_internal' : ''}`;
+    const mayBeCounted = `is_initial_query AND query_kind NOT IN ('', 'None') AND exception_code NOT IN ${list(REJECTED_UNCOUNTED)}`;
+    const isOwn = `${byUsers(this.source.settingsOf(node).ownUsers)} AND ${HAS_OWN_ID}`;
+    const rows = await ask({
+      table: 'query_log',
+      columns: {
+        user: text(coverage.counter === 'events' ? `materialize('${ALL_USERS}')` : 'user'),
+        certain: number(`sumIf(${COUNTED}, ${hasCounters})`),
+        possible: number(`countIf(NOT (${hasCounters}) AND ${mayBeCounted})`),
+        own: number(`countIf(is_initial_query AND ${isOwn})`),
+      },
+      where: `${rowsAfter(fromUs, toUs)} AND toInt8(type) != 1`,
+      rest: 'GROUP BY r_user',
+    });
+    return new Map(rows.map(({ user, ...logged }) => [user, logged]));
+  }
+}
+
+function rowsAfter(fromUs: number, toUs?: number): string {
+  const upTo = toUs === undefined ? '' : ` AND ${TIME_US} <= ${toUs}`;
+  return `${between(Math.floor(fromUs / 1e6), toUs && Math.floor(toUs / 1e6))} AND ${TIME_US} > ${fromUs}${upTo}`;
+}

@@ -1,0 +1,107 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { SourceError } from '../clickhouse/errors.js';
+import { ambiguousIdAdvice } from '../clickhouse/heartbeat-history.js';
+import { sameStart, type Node } from '../clickhouse/node.js';
+import type { Server } from '../clickhouse/server.js';
+import type { Ask } from '../clickhouse/together.js';
+import type { SourceConfig } from '../config/schema.js';
+import { SIGNALS } from '../signals/records.js';
+import { tablesFor } from '../tables/index.js';
+import type { Settings } from '../tables/table.js';
+import type { Diagnosis } from './diagnosis.js';
+import { diagnoseLogin } from './login-diagnoses.js';
+import { inspectTable, UNDECIDED, type Finding } from './table-inspection.js';
+
+const RETRY_MS = 250;
+/** Under a row policy a count is a scan. An inspection then waits this many times as long as the last one took. */
+const REST_FACTOR = 20;
+
+interface Inspected {
+  startedAt: number;
+  /** When chtail first queried this run of the server. */
+  firstAskedAt: number;
+  notBefore: number;
+  diagnoses: Diagnosis[];
+  undecided: boolean;
+}
+
+/** What the inspector needs of its source. */
+interface Inspectable {
+  config: SourceConfig;
+  server: Server;
+  nodes: readonly Node[];
+  settingsOf(node: Node): Settings;
+}
+
+/** Looks for what keeps a node's rows from being read without any error, and remembers what it found. */
+export class Inspector {
+  private readonly inspected = new Map<string, Inspected>();
+
+  constructor(private readonly source: Inspectable) {}
+
+  diagnosesOf(node: Node): Diagnosis[] {
+    return [...diagnoseLogin(node, this.source.config), ...(this.inspected.get(node.id)?.diagnoses ?? [])];
+  }
+
+  /** Whether a count of the table is known to be whole. */
+  trusts(node: Node, table: string): boolean {
+    return !this.diagnosesOf(node).some((each) => each.shortensAnswers && (each.table ?? table) === table);
+  }
+
+  hasInspected(node: Node): boolean {
+    return this.inspected.has(node.id);
+  }
+
+  /** Why some of the cluster's replicas are not being read, if so. `down` of them are known and reported already. */
+  absences(down = 0): string[] {
+    const { server, nodes } = this.source;
+    const { clusterSize = 0, ambiguousIds } = server;
+    if (ambiguousIds.length > 0) return ambiguousIds.map(ambiguousIdAdvice);
+    if (nodes.length + down >= clusterSize) return [];
+    return [`only ${nodes.length} of the cluster's ${clusterSize} replicas answer. The others are read once they do.`];
+  }
+
+  async inspect(node: Node, ask: Ask = this.source.server.askingTogether(node)): Promise<void> {
+    const { config, nodes } = this.source;
+    const last = this.inspected.get(node.id);
+    const now = Date.now();
+    if (last && !last.undecided && now < last.notBefore) return;
+    const firstAskedAt = last && sameStart(last.startedAt, node.startedAt) ? last.firstAskedAt : now;
+    // The start is known to a second, so a query in the server's first second may pass for an older one.
+    const ownQueriesAreDue = now - firstAskedAt > config.flush_wait + (node.now() - node.startedAt < 60 ? 1000 : 0);
+    const inspection = { ask, node, nodes, ownUsers: this.source.settingsOf(node).ownUsers, ownQueriesAreDue };
+    const findings: Finding[] = await Promise.all(
+      tablesFor(config, SIGNALS).flatMap((table) => inspectTable(inspection, table)),
+    ).catch((error: unknown) => {
+      if (!(error instanceof SourceError)) throw error;
+      return [...(last?.diagnoses.filter(({ shortensAnswers }) => shortensAnswers) ?? []), unchecked(error)];
+    });
+    this.inspected.set(node.id, {
+      startedAt: node.startedAt,
+      firstAskedAt,
+      notBefore: Date.now() + REST_FACTOR * (Date.now() - now),
+      diagnoses: findings.filter((finding) => typeof finding === 'object'),
+      undecided: findings.includes(UNDECIDED),
+    });
+  }
+
+  /** For a command that gives one verdict. Just after a server's start, that takes until its first flush. */
+  async inspectFully(node: Node): Promise<Diagnosis[]> {
+    if (!this.hasInspected(node)) await this.inspect(node);
+    while (this.inspected.get(node.id)!.undecided) {
+      await sleep(RETRY_MS);
+      await this.inspect(node);
+    }
+    return this.diagnosesOf(node);
+  }
+
+  forgetNode(id: string): void {
+    this.inspected.delete(id);
+  }
+}
+
+/** A node that does not answer at all is reported elsewhere. */
+const unchecked = ({ code, message }: SourceError): Diagnosis | undefined =>
+  code === undefined
+    ? undefined
+    : { level: 'warn', text: 'chtail could not check that it sees every row of the log tables', fix: message };

@@ -1,0 +1,100 @@
+import { number } from '../clickhouse/columns.js';
+import { SourceError } from '../clickhouse/errors.js';
+import { sameStart, type Node } from '../clickhouse/node.js';
+import type { Ask } from '../clickhouse/together.js';
+import type { Monitor, Subject } from '../internal-events/monitor.js';
+import { LOGIN } from '../internal-events/status.js';
+import { groupBy } from '../lists.js';
+import type { State } from '../state/state.js';
+import { CoverageWatch } from './coverage-watch.js';
+import { UNLOGGED_CAUSES } from './coverage.js';
+import { sentenceOf, type Diagnosis } from './diagnosis.js';
+import type { KnownNode } from './known-node.js';
+import type { Source } from './source.js';
+
+type FailedFlushes = KnownNode['failedFlushes'];
+
+/** Reports what one node loses or hides: the inspector's diagnoses, unlogged queries and failed flushes. */
+export class NodeHealth {
+  private readonly coverage: CoverageWatch;
+  private readonly subject: Subject;
+  private reported: Diagnosis[] = [];
+  private detailsAt = Date.now();
+
+  constructor(
+    private readonly source: Source,
+    state: State,
+    private readonly monitor: Monitor,
+    nodeId: string,
+  ) {
+    this.subject = { source: source.name, node: nodeId };
+    this.coverage = new CoverageWatch(source, state, nodeId);
+  }
+
+  /** Asks the node, as a rule in one statement. Returns its failed flushes, for the next call. */
+  async check(node: Node, failedFlushes: FailedFlushes): Promise<FailedFlushes> {
+    const { source } = this;
+    const ask = source.server.askingTogether(node);
+    // The inspector reports a statement that fails, and the streams report a node that does not answer.
+    const unlessFailing = <Result>(asking: Promise<Result>) =>
+      asking.catch((error: unknown) => (error instanceof SourceError ? undefined : Promise.reject(error)));
+    const [flushes] = await Promise.all([
+      unlessFailing(this.checkFlushes(node, ask, failedFlushes)),
+      source.config.query_log.enabled && unlessFailing(this.checkCoverage(node, ask)),
+      source.inspector.inspect(node, ask),
+    ]);
+    return flushes ?? failedFlushes;
+  }
+
+  /** Brings the open problems in line with what the inspector now knows. */
+  report(node: Node): void {
+    const { monitor } = this;
+    const diagnoses = this.source.inspector.diagnosesOf(node);
+    const subjectOf = ({ table = LOGIN }: Diagnosis) => ({ ...this.subject, table });
+    const failing = groupBy(
+      diagnoses.filter(({ level }) => level === 'fail'),
+      ({ table }) => table,
+    );
+    for (const each of this.reported) if (!failing.has(each.table)) monitor.recover(subjectOf(each));
+    for (const its of failing.values()) monitor.fail(subjectOf(its[0]!), its.map(sentenceOf).join(' '));
+    for (const each of diagnoses) if (each.level === 'warn') monitor.notice(subjectOf(each), 'warn', sentenceOf(each));
+    // The cause may be a setting, and the tables show no sign when that is mended.
+    if (failing.size > 0 && Date.now() - this.detailsAt > 4 * this.source.config.poll_interval) {
+      this.source.server.forgetDetails();
+      this.detailsAt = Date.now();
+    }
+    this.reported = diagnoses;
+  }
+
+  private async checkCoverage(node: Node, ask: Ask): Promise<void> {
+    const { monitor, subject } = this;
+    const advice = CoverageWatch.adviceFor(node);
+    if (advice) monitor.notice(subject, 'info', advice);
+    for (const [user, count] of await this.coverage.step(node, ask)) {
+      monitor.count('unlogged_queries', subject, count);
+      const whose = user ? ` of user ${user}` : '';
+      monitor.notice(
+        subject,
+        'warn',
+        `the server ran queries${whose} that have no readable row in query_log, so they are not delivered. ${UNLOGGED_CAUSES} \`chtail status\` has the count.`,
+      );
+    }
+  }
+
+  private async checkFlushes(node: Node, ask: Ask, last: FailedFlushes): Promise<FailedFlushes> {
+    if (!node.tables.has('events')) return last;
+    const [{ count = 0 } = {}] = await ask({
+      table: 'events',
+      columns: { count: number('value') },
+      where: "event = 'SystemLogErrorOnFlush'",
+    });
+    const fresh = count - (last && sameStart(last.startedAt, node.startedAt) ? last.count : 0);
+    if (fresh <= 0) return last;
+    this.monitor.count('server_drops', this.subject, fresh);
+    this.monitor.warn(
+      this.subject,
+      `${fresh} flushes of the server's log tables failed (SystemLogErrorOnFlush). Their rows were never stored, so no reader can deliver them.`,
+    );
+    return { startedAt: node.startedAt, count };
+  }
+}

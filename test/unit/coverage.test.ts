@@ -1,0 +1,64 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { addSample, atServerStart, baselineOf, compareNext, figureOf, newCoverage } from '../../src/source/coverage.js';
+
+const START = 1_800_000_000;
+
+function follow() {
+  let coverage = newCoverage('user_processes', atServerStart(START));
+  let second = START;
+  return {
+    step({ finished, running = 0, startedAt = START, certain = 0, possible = 0 }: Record<string, number>) {
+      second += 60;
+      addSample(coverage, {
+        startedAt,
+        atUs: second * 1e6,
+        finished: [['app', finished]],
+        running: [['app', running]],
+      });
+      const from = baselineOf(coverage).atUs / 1e6;
+      const unlogged = compareNext(coverage, new Map([['app', { certain, possible, own: 0 }]]))[0]?.[1] ?? 0;
+      coverage = JSON.parse(JSON.stringify(coverage));
+      return { unlogged, from };
+    },
+    figure: (since?: number) => figureOf(coverage, since),
+  };
+}
+
+test('queries that finish while a sample is taken are never unlogged, and hide the others for one sample at most', () => {
+  const minute = fc.record({
+    logged: fc.nat(50),
+    unlogged: fc.oneof(fc.constant(0), fc.nat(9)),
+    straddling: fc.nat(3),
+  });
+  fc.assert(
+    fc.property(fc.array(minute, { minLength: 1 }), (minutes) => {
+      const { step, figure } = follow();
+      let [ran, hidden] = [0, 0];
+      for (const { logged, unlogged, straddling } of [...minutes, { logged: 0, unlogged: 0, straddling: 0 }]) {
+        ran += logged + straddling + unlogged;
+        hidden += unlogged;
+        // These are still listed as running, and have their rows already.
+        step({ finished: ran - straddling, running: straddling, certain: logged + straddling });
+        expect(figure()!.unlogged).toBeLessThanOrEqual(hidden);
+      }
+      expect(figure()).toMatchObject({ queries: ran, unlogged: hidden });
+    }),
+    { seed: 12, numRuns: 300 },
+  );
+});
+
+test('rows of queries that were never counted excuse no later query', () => {
+  const { step } = follow();
+  expect(step({ finished: 10, certain: 10, possible: 500 }).unlogged).toBe(0);
+  expect(step({ finished: 30, certain: 10, possible: 3 }).unlogged).toBe(7);
+});
+
+test('a restart counts from 0 again, and a stepped clock does not', () => {
+  const { step, figure } = follow();
+  step({ finished: 100, certain: 100 });
+  expect(step({ finished: 110, certain: 10, startedAt: START + 30 })).toEqual({ unlogged: 0, from: START + 60 });
+  expect(step({ finished: 200, certain: 195, startedAt: START + 150 })).toEqual({ unlogged: 5, from: START + 149 });
+  expect(figure()).toMatchObject({ queries: 310, unlogged: 5, users: ['app'] });
+  expect(figure(START + 7200)).toBeUndefined();
+});
