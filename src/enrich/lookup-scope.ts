@@ -1,7 +1,7 @@
 import type { Node } from '../clickhouse/node.js';
 import type { Settings } from '../tables/table.js';
 
-/** Another table has yet to be flushed. */
+/** Stands for a context that may be in a table which has yet to be flushed. */
 export const WAIT = 'wait';
 
 /** Where a row's context is sought. */
@@ -11,6 +11,12 @@ export interface LookupScope {
   settings: Settings;
   /** Whether a young row may wait for its context. */
   waitForContext: boolean;
+}
+
+/** The nodes that have all of these tables, with the row's own node first. */
+export function nodesWith({ node, nodes }: LookupScope, ...tables: string[]): Node[] {
+  const others = nodes.filter(({ id }) => id !== node.id);
+  return [node, ...others].filter((each) => tables.every((table) => each.tables.has(table)));
 }
 
 export function mayWait(timeUs: number, { node, settings, waitForContext }: LookupScope): boolean {

@@ -3,8 +3,8 @@ import { isOwn } from '../clickhouse/own.js';
 import type { Server } from '../clickhouse/server.js';
 import { between } from '../clickhouse/sql.js';
 import { chunksOf, extentOf } from '../lists.js';
-import type { SpanContext } from '../signals/records.js';
-import { isShard, place, type QueryIdentity } from '../tables/query-identity.js';
+import type { Link } from '../signals/records.js';
+import { isPerHostDdl, isShard, place, type QueryIdentity } from '../tables/query-identity.js';
 import type { Settings } from '../tables/table.js';
 import { minuteOf, type Range } from '../tail/types.js';
 import {
@@ -23,7 +23,7 @@ const COMMENTS_IN_USE_SECONDS = 3600;
 const IS_COMMENTED = "is_initial_query AND position(query, 'traceparent=') > 0";
 
 /** A query whose caller is sought on behalf of a row stamped `atUs`. */
-interface Wanted {
+export interface Wanted {
   query: QueryIdentity;
   atUs: number;
   endUs: number;
@@ -31,23 +31,23 @@ interface Wanted {
 
 /** Finds the application's span above a query, in the span log or in the comment on a shard's initial query. */
 export class ParentSpanFinder {
-  /** When a query last had a traceparent in a SQL comment. Shards wait for their initiator only where that is in use. */
+  /** Shards wait for their initiator only where SQL comments carry a traceparent, so the time of the last one is kept. */
   private commentedAt = -Infinity;
   private readonly headersAhead = new PrefetchCache<HeaderContexts>();
   private readonly commentsAhead = new PrefetchCache<boolean>();
 
   constructor(private readonly server: Server) {}
 
-  /** The caller of each query, as far as the query's own row does not tell. */
-  async of(wanted: Wanted[], scope: LookupScope): Promise<(SpanContext | undefined | typeof WAIT)[]> {
+  /** Finds each query's caller where the query's own row does not name one. */
+  async of(wanted: Wanted[], scope: LookupScope): Promise<(Link | undefined | typeof WAIT)[]> {
     const sought = wanted.map(({ query: { idHash, startUs }, endUs }) => ({ idHash, startUs, endUs }));
     const [fromUs] = extentOf(wanted, ({ atUs }) => atUs);
-    // From a whole second, because the rows of a large one come unsorted.
+    // The period starts on a whole second, because the rows of a busy second arrive in no order.
     const period = { fromUs: fromUs - (fromUs % 1e6), toUs: extentOf(wanted, ({ endUs }) => endUs)[1] };
     const ahead = isDense(wanted.length, period);
     const headers = await this.headersOf(sought, period, scope, ahead);
     const initiators = await this.commentedInitiators(
-      wanted.filter(({ query }) => isShard(query) && !place(query).caller),
+      wanted.filter(({ query }) => isShard(query) && !isPerHostDdl(query) && !place(query).caller),
       scope,
       ahead,
     );
@@ -73,13 +73,13 @@ export class ParentSpanFinder {
     return surveyed || readHeaderContexts(this.server, node, period, sought);
   }
 
-  /** A shard's text has lost the comments, so the traceparent is read from its initial query. By that query's span id. */
+  /** A shard's text has lost the comments, so the traceparent is read from its initial query, whose span id is the key. */
   private async commentedInitiators(
     shards: Wanted[],
     { nodes, settings }: LookupScope,
     ahead: boolean,
-  ): Promise<Map<string, SpanContext | undefined>> {
-    const callers = new Map<string, SpanContext | undefined>();
+  ): Promise<Map<string, Link | undefined>> {
+    const callers = new Map<string, Link | undefined>();
     for (const some of chunksOf(shards, 5 * IDS_PER_QUERY)) {
       const [from] = extentOf(some, ({ query, atUs }) => query.initialSecond || Math.floor(atUs / 1e6));
       const [, toUs] = extentOf(some, ({ atUs }) => atUs);
@@ -101,10 +101,10 @@ export class ParentSpanFinder {
   }
 
   private async mayHaveComments(node: Node, { config, ownUsers }: Settings, { from, to }: Range): Promise<boolean> {
-    // From a whole minute, because a later slice may have a query that began earlier.
+    // The period starts on a whole minute, because a later slice may have a query that began earlier.
     const period = { fromUs: minuteOf(from) * 1e6, toUs: to * 1e6 };
     const found = await this.commentsAhead.find(node, period, config.flush_wait, async ({ fromUs, toUs }) => {
-      // chtail's own lookups have the word in their text.
+      // chtail's own lookups are left out, because their text has the word `traceparent` too.
       const where = `${between(fromUs / 1e6, toUs / 1e6)} AND ${IS_COMMENTED} AND NOT ${isOwn(ownUsers)}`;
       return { found: await this.server.hasRow(node, { table: 'query_log', where }), completeToUs: toUs };
     });

@@ -6,7 +6,7 @@ const MIN_SLICE_ROWS = 100;
 /** What a table has yet to flush may appear at any moment, so an answer about it serves only this long. */
 const UNSETTLED_SERVES_US = 1e6;
 
-/** Microseconds, both included. */
+/** The times are in microseconds, and both are included. */
 export interface Period {
   fromUs: number;
   toUs: number;
@@ -20,10 +20,10 @@ export interface Survey<Found> {
 
 interface Asked<Found> extends Period {
   atUs: number;
-  /** From the answer's arrival, or a slow one would be asked again for each slice. */
+  /** This counts from the answer's arrival, because otherwise a slow question would be put again for each slice. */
   staleAtUs: number;
   survey: Promise<Survey<Found>>;
-  /** It did not hold even one slice's share, so the next ones are not tried. */
+  /** The answer could not hold even one slice's rows, so no survey is tried for the next slices. */
   overflowed?: boolean;
 }
 
@@ -40,7 +40,7 @@ type Clock = Pick<Node, 'now'>;
 export class PrefetchCache<Found> {
   private readonly latest = new WeakMap<Clock, Asked<Found>>();
 
-  /** Undefined if even `needed` has more than fits one answer. The table has all its rows `settleMs` after their time. */
+  /** Returns undefined if even `needed` has more rows than fit one answer. A row is flushed within `settleMs` of its time. */
   async find(
     node: Clock,
     needed: Period,

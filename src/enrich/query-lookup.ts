@@ -19,7 +19,28 @@ export interface Logged extends QueryIdentity {
   own: boolean;
 }
 
-/** The rows of query_log that have one of these ids, by id. */
+/** Reads the rows of query_log that meet a condition which is expected to fit about `queries` queries. */
+export function readQueries(
+  server: Server,
+  node: Node,
+  settings: Settings,
+  where: string,
+  queries: number,
+): Promise<Logged[]> {
+  return server.ask(node, {
+    table: 'query_log',
+    columns: {
+      ...identityColumns(hasColumn(node, 'query_log'), settings),
+      timeUs: number('toUnixTimestamp64Micro(event_time_microseconds)'),
+      own: flag(isOwn(settings.ownUsers)),
+    },
+    where,
+    // An application that gives every query the same id must not make the answer endless.
+    rest: `LIMIT ${10 * queries + 100}`,
+  });
+}
+
+/** Reads the rows of query_log that have one of these ids, and groups them by id. */
 export async function lookUpQueries(
   server: Server,
   node: Node,
@@ -27,16 +48,6 @@ export async function lookUpQueries(
   idHashes: number[],
   where: string,
 ): Promise<Map<number, Logged[]>> {
-  const logged = await server.ask(node, {
-    table: 'query_log',
-    columns: {
-      ...identityColumns(hasColumn(node, 'query_log'), settings),
-      timeUs: number('toUnixTimestamp64Micro(event_time_microseconds)'),
-      own: flag(isOwn(settings.ownUsers)),
-    },
-    where: `${where} AND ${idHashSql('query_id')} IN ${list([...new Set(idHashes)])}`,
-    // An application that gives every query the same id must not make the answer endless.
-    rest: `LIMIT ${10 * idHashes.length + 100}`,
-  });
-  return groupBy(logged, ({ idHash }) => idHash);
+  const withId = `${where} AND ${idHashSql('query_id')} IN ${list([...new Set(idHashes)])}`;
+  return groupBy(await readQueries(server, node, settings, withId, idHashes.length), ({ idHash }) => idHash);
 }

@@ -23,13 +23,13 @@ const ID_HASH = idHashSql("attribute['clickhouse.query_id']");
 export interface Sought {
   idHash: number;
   startUs: number;
-  /** When its span is expected to end at the latest. */
+  /** The query's span is expected to have ended by this time. */
   endUs: number;
 }
 
 export interface HeaderContexts {
   callerOf(query: Sought): SpanContext | undefined;
-  /** The table is in use, and has not yet been flushed past this time. */
+  /** Tells whether the table is in use and has not yet been flushed past this time. */
   mayStillCome(timeUs: number): boolean;
 }
 
@@ -65,7 +65,7 @@ function querySpans(period: Period, only = ''): Select<QuerySpan> {
   };
 }
 
-/** For the given queries, which ran in `period`. */
+/** Reads the callers of the given queries, which ran in `period`. */
 export function readHeaderContexts(
   server: Server,
   node: Node,
@@ -82,7 +82,7 @@ export function readHeaderContexts(
   });
 }
 
-/** For every query that ran in `period`. */
+/** Reads the callers of every query that ran in `period`, or of as many as fit one answer. */
 export async function surveyHeaderContexts(
   server: Server,
   node: Node,
@@ -106,7 +106,7 @@ async function contextsOf(
   period: Period,
   readSpans: () => Promise<QuerySpan[]>,
 ): Promise<HeaderContexts> {
-  // Before the spans, so that it promises none that they lack.
+  // How far the table is flushed is read before the spans, so that no span up to that time can be missed.
   const [latest] = await server.ask(node, {
     table: TABLE,
     columns: { flushedUs: number('max(finish_time_us)') },
@@ -132,7 +132,7 @@ async function contextsOf(
   const byId = groupBy(spans, ({ idHash }) => idHash);
   return {
     callerOf(query) {
-      // By time too, because a query id may have been used before.
+      // The times must fit too, because a query id may have been used before.
       const span = byId
         .get(query.idHash)
         ?.find(({ startUs, endUs }) => startUs <= query.endUs && endUs >= query.startUs);

@@ -1,13 +1,15 @@
 import type { Server } from '../clickhouse/server.js';
 import { between } from '../clickhouse/sql.js';
-import { chunksOf, extentOf } from '../lists.js';
+import type { SourceConfig } from '../config/schema.js';
+import { chunksOf, extentOf, groupBy } from '../lists.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
 import { namesQuery, type OwnedRow } from '../tables/owned-row.js';
-import { isDropped, sampleRateOf } from '../tables/query-filter.js';
+import { isDropped, isExcluded, sampleRateOf } from '../tables/query-filter.js';
 import { isShard, place, wasParsed, type QueryIdentity } from '../tables/query-identity.js';
-import { timeOf, type Context } from '../tables/table.js';
+import { timeOf, type Context, type Owner } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
-import { ParentSpanFinder } from './parent-span.js';
+import { ParentSpanFinder, type Wanted } from './parent-span.js';
+import { findCauses, hasCause, type Cause } from './query-cause.js';
 import { hasSpanLog } from './span-log.js';
 import { isDense } from './prefetch-cache.js';
 import {
@@ -25,7 +27,7 @@ export type Resolved = Context | typeof WAIT;
 const NO_CONTEXT: Context = {};
 const QUERY_START = 1;
 
-/** Of the queries that have had this id, the one that was running at `atUs`. A finish row is preferred to its start row. */
+/** Picks, from the queries that have had one id, the one that was running at `atUs`. It prefers a finish row to a start row. */
 function runningAt(candidates: readonly Logged[], atUs: number, slackUs: number): Logged | undefined {
   const finished = new Set(candidates.filter(({ type }) => type !== QUERY_START).map(({ spanId }) => spanId));
   const distance = ({ type, startUs, timeUs }: Logged) =>
@@ -35,7 +37,24 @@ function runningAt(candidates: readonly Logged[], atUs: number, slackUs: number)
     .sort((a, b) => distance(a) - distance(b) || b.startUs - a.startUs)[0];
 }
 
-/** Finds, in other tables, the trace and the query that a row belongs to. One per source. */
+/** A query that has only its start row may run for a long time yet. */
+const wantedFor = (query: Logged, atUs: number) => ({
+  query,
+  atUs,
+  endUs: query.type === QUERY_START ? atUs + FAR_SECONDS * 1e6 : query.timeUs,
+});
+
+function ownerOf(logged: Logged, { caller, cause }: Context, config: SourceConfig): Owner {
+  const query = cause ? { ...logged, user: cause.user } : logged;
+  const traceId = cause?.traceId ?? place(query, caller).traceId;
+  const excluded = cause?.excluded || isExcluded(query, config);
+  const { spanId, text, tables, user, own } = query;
+  const dropped = excluded || isDropped(query, traceId, config);
+  const sampleRate = sampleRateOf(query, config);
+  return { traceId, spanId, text, parsed: wasParsed(query), tables, user, own, excluded, dropped, sampleRate };
+}
+
+/** Finds, in other tables, the trace and the query that a row belongs to. Each source has one. */
 export class TraceContextResolver {
   private readonly callers: ParentSpanFinder;
 
@@ -48,45 +67,66 @@ export class TraceContextResolver {
     if (table.relation === 'names a query') return this.ownersOf(rows as readonly (OwnedRow & Stamped)[], scope);
     const queries = rows as readonly (QueryIdentity & Stamped)[];
     // The usual slice needs no other table.
-    const mayHaveCallers =
-      hasSpanLog(scope.node) || queries.some((query) => isShard(query) || query.text.includes('traceparent='));
-    if (!mayHaveCallers) return rows.map(() => NO_CONTEXT);
-    const callers = await this.callers.of(
+    const needsLookup = (query: QueryIdentity) =>
+      isShard(query) || hasCause(query) || query.text.includes('traceparent=');
+    if (!hasSpanLog(scope.node) && !queries.some(needsLookup)) return rows.map(() => NO_CONTEXT);
+    return this.ofQueries(
       queries.map((query) => ({ query, atUs: timeOf(query), endUs: timeOf(query) })),
       scope,
     );
-    return callers.map((caller) => (caller === WAIT ? WAIT : caller ? { caller } : NO_CONTEXT));
+  }
+
+  /** Places each statement in its trace, as the stream of its own node does. A per-host query gives way to its cause. */
+  async ofStatements(
+    statements: readonly (Cause | undefined)[],
+    scope: LookupScope,
+  ): Promise<(Owner | undefined | typeof WAIT)[]> {
+    const placed = new Map<Logged, Owner | typeof WAIT>();
+    for (const [node, its] of groupBy(
+      statements.filter((each) => each !== undefined),
+      (each) => each.node,
+    )) {
+      const wanted = [...new Set(its.map(({ query }) => query))].map((query) => wantedFor(query, query.timeUs));
+      const contexts = await this.ofQueries(wanted, { ...scope, node });
+      wanted.forEach(({ query }, i) => {
+        const context = contexts[i]!;
+        placed.set(query, context === WAIT ? WAIT : (context.cause ?? ownerOf(query, context, scope.settings.config)));
+      });
+    }
+    return statements.map((statement) => statement && placed.get(statement.query));
+  }
+
+  private async ofQueries(wanted: Wanted[], scope: LookupScope): Promise<Resolved[]> {
+    const callers = await this.callers.of(wanted, scope);
+    const caused = wanted.map(({ query }) => query).filter(hasCause);
+    const found = await findCauses(this.server, caused, scope);
+    // A statement that is itself run for another is not followed further, so that this search ends.
+    const statements = caused
+      .map((query) => found.get(query))
+      .map((cause) => (cause && !hasCause(cause.query) ? cause : undefined));
+    const placed = await this.ofStatements(statements, scope);
+    const causes = new Map(caused.map((query, i) => [query, placed[i]]));
+    return wanted.map(({ query, atUs }, i) => {
+      const [caller, cause] = [callers[i], causes.get(query)];
+      if (cause) return cause === WAIT ? WAIT : { cause };
+      if (caller === WAIT || (causes.has(query) && mayWait(atUs, scope))) return WAIT;
+      return caller ? { caller } : NO_CONTEXT;
+    });
   }
 
   private async ownersOf(rows: readonly (OwnedRow & Stamped)[], scope: LookupScope): Promise<Resolved[]> {
     if (!scope.node.tables.has('query_log')) return rows.map(() => NO_CONTEXT);
     const owners = await this.findOwners(rows.filter(namesQuery), scope);
     const found = [...owners];
-    const wanted = found.map(([row, query]) => ({
-      query,
-      atUs: timeOf(row),
-      endUs: query.type === QUERY_START ? timeOf(row) + FAR_SECONDS * 1e6 : query.timeUs,
-    }));
-    const callers = await this.callers.of(wanted, scope);
-    const callerByRow = new Map(found.map(([row], i) => [row, callers[i]] as const));
+    const contexts = await this.ofQueries(
+      found.map(([row, query]) => wantedFor(query, timeOf(row))),
+      scope,
+    );
+    const contextByRow = new Map(found.map(([row], i) => [row, contexts[i]!] as const));
     return rows.map((row) => {
-      const query = owners.get(row);
-      if (!query) return namesQuery(row) && mayWait(timeOf(row), scope) ? WAIT : NO_CONTEXT;
-      const caller = callerByRow.get(row);
-      if (caller === WAIT) return WAIT;
-      const { traceId } = place(query, caller);
-      const dropped = isDropped(query, traceId, scope.settings.config);
-      return {
-        owner: {
-          traceId,
-          spanId: query.spanId,
-          text: query.text,
-          parsed: wasParsed(query),
-          own: query.own,
-          dropped,
-          sampleRate: sampleRateOf(query, scope.settings.config),
-        },
-      };
+      const [query, context] = [owners.get(row), contextByRow.get(row)];
+      if (!query || !context) return namesQuery(row) && mayWait(timeOf(row), scope) ? WAIT : NO_CONTEXT;
+      return context === WAIT ? WAIT : { owner: ownerOf(query, context, scope.settings.config) };
     });
   }
 

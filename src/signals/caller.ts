@@ -18,10 +18,14 @@ export function parseTraceparent(text: string | undefined): Link | undefined {
   return parseInt(flags!, 16) & TraceFlags.SAMPLED ? { traceId, spanId } : { traceId, spanId, unsampled: true };
 }
 
+const JSON_STRING_OR_NUMBER = /"[^"\\]*(?:\\[^][^"\\]*)*"|-?\d[\d.eE+-]*/g;
+
 export function logCommentTags(comment: string | undefined): Tags {
   if (!comment?.trimStart().startsWith('{')) return NO_TAGS;
   try {
-    const entries = Object.entries(JSON.parse(comment) as object).filter(([, value]) => typeof value !== 'object');
+    // Numbers are put in quotes first, because a double would round a 64-bit id.
+    const exact = comment.replace(JSON_STRING_OR_NUMBER, (token) => (token[0] === '"' ? token : `"${token}"`));
+    const entries = Object.entries(JSON.parse(exact) as object).filter(([, value]) => typeof value !== 'object');
     return new Map(entries.map(([key, value]) => [key, String(value).toWellFormed()]));
   } catch {
     return NO_TAGS;

@@ -31,5 +31,7 @@ export const MESSAGE_WORDS: ReadonlySet<string> = new Set(
   unable unavailable under unexpected union unknown unretryable unsupported until untracked update uri use used user
   using valid value values version view violated wait waiting was were when where which while will window with within
   without would write writing wrong you zero zookeeper aren't can't false functions happens isn't least manually print provided satisfied
-  sequence true always col comment official build kib mib gib tib`.split(/\s+/),
+  backup body committed completely config configuration datetime digits equal expressions greater inserts inside keys
+  multiple passed requested
+  directories role sampling sequence true always col comment official build kib mib gib tib`.split(/\s+/),
 );

@@ -12,6 +12,9 @@ const NUMBER = String.raw`(?<![\w$])(?:${DIGITS}|(?:true|false|TRUE|FALSE|True|F
 const FIRST = String.raw`(?=[-/#'"\x60$‘“\d]|\b[xXbBtTfF])`;
 const TOKEN = new RegExp(`${FIRST}(?:${[COMMENT, STRING, QUOTED_NAME, NUMBER].join('|')})`, 'g');
 
+/** A pattern for one name, bare or in quotes. It needs the flag `u`. */
+export const NAME = String.raw`(?:\x60(?:[^\x60\\]|\\[^]|\x60\x60)*\x60(?!\x60)|"(?:[^"\\]|\\[^]|"")*"(?!")|[\p{L}\p{N}_$]+)`;
+
 export type TokenKind = 'comment' | 'string' | 'name' | 'number';
 
 function kindOf(token: string): TokenKind {
@@ -47,10 +50,31 @@ export function replaceTokens(sql: string, visit: (kind: TokenKind, token: strin
   }
 }
 
-const UNUSUAL = /--|\/[/*]|[#"`“‘$]|[xXbB]'|true|false|TRUE|FALSE|True|False/;
-const USUAL_LITERAL = new RegExp(String.raw`${PLAIN_STRING}|\b${DIGITS}`, 'g');
+/** What may stand directly before and after a string. Anything else means that its quotes are not the ones it was given. */
+const OPENING_QUOTE = String.raw`'(?<=(?:^|[\s(\[{,=<>|:+]|\b(?:LIKE|like|IN|in|SELECT|select))')`;
+const AFTER_STRING = String.raw`(?=$|[\s)\]},;:|=!<>+]|--|\/\*)`;
+/** The SQL between two strings, which reads as a string once inside and outside are swapped. */
+const BETWEEN_STRINGS = String.raw`(?![)\]]*\s+(?:AND|OR|and|or)\s[^']*[=(]\s*')`;
+const CLOSED_STRING = String.raw`${OPENING_QUOTE}${BETWEEN_STRINGS}[^'\\]*(?:(?:\\[^]|'')[^'\\]*)*'`;
+const SOUND_STRING = `${CLOSED_STRING}${AFTER_STRING}`;
+/** A text that was cut may end inside a string, unless that starts like the SQL which follows a string. */
+const CUT_STRING = String.raw`${OPENING_QUOTE}(?![\s,;)\]]|$)[^'\\]*(?:(?:\\[^]?|'')[^'\\]*)*$`;
+const SOUND_OR_CUT = new RegExp(`${SOUND_STRING}|${CUT_STRING}`, 'y');
+
+/** For a string token. A quote that was not escaped, or that a masking rule on the server removed, fails this test. */
+export function hasSoundQuotes(sql: string, at: number): boolean {
+  if (sql[at + 1] === "'" && /[xXbB]/.test(sql[at]!)) return /^.'[\da-f]*(?:'(?!\w)|$)/i.test(sql.slice(at));
+  SOUND_OR_CUT.lastIndex = at;
+  return sql[at] !== "'" || SOUND_OR_CUT.test(sql);
+}
+
+/** The last is part of what a masking rule on the server usually writes, which calls for a closer look at the quotes. */
+const UNUSUAL = /--|\/[/*]|[#"`“‘$]|[xXbB]'|true|false|TRUE|FALSE|True|False|-0000/;
+const USUAL_LITERAL = new RegExp(String.raw`${SOUND_STRING}|\b${DIGITS}`, 'g');
 
 /** Most statements have only plain strings and numbers, which this replaces three times as fast. Undefined for the rest. */
 export function replaceUsualLiterals(sql: string, replacement: string): string | undefined {
-  return UNUSUAL.test(sql) ? undefined : sql.replace(USUAL_LITERAL, replacement);
+  if (UNUSUAL.test(sql)) return undefined;
+  const replaced = sql.replace(USUAL_LITERAL, replacement);
+  return replaced.includes("'") ? undefined : replaced;
 }

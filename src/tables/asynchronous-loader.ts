@@ -12,6 +12,7 @@ import { exceptionText } from './text-policy.js';
 
 const EVENT = 'clickhouse.loader_job';
 const MAX_LINKS = 128;
+const PAUSE_US = 1e6;
 
 const micros = (column: string) => number(`ifNull(toUnixTimestamp64Micro(${column}), 0)`);
 
@@ -86,8 +87,20 @@ export function jobRecords(job: Job, start: Start, config: SourceConfig): Record
   };
 }
 
-/** The span over all jobs, once they have finished. */
-export function startRecords(jobs: readonly Job[], start: Start): Records {
+/** Only a start schedules these. A statement's jobs are in the foreground, and these two databases always exist. */
+const isOfAnyStart = ({ pool, name }: Job) => pool.startsWith('Backg') || / database (?:system|default)$/.test(name);
+
+/** The table also lists the jobs of each later CREATE DATABASE. The start is over at the first pause in the scheduling. */
+export function jobsOfStart(jobs: readonly Job[]): Job[] {
+  const ordered = jobs.toSorted((a, b) => a.scheduledUs - b.scheduledUs);
+  const certain = Math.max(0, ordered.findLastIndex(isOfAnyStart));
+  const pause = ordered.findIndex((job, i) => i > certain && job.scheduledUs - ordered[i - 1]!.scheduledUs > PAUSE_US);
+  return pause < 0 ? ordered : ordered.slice(0, pause);
+}
+
+/** The span over the start's jobs, once they have finished. */
+export function startRecords(all: readonly Job[], start: Start): Records {
+  const jobs = jobsOfStart(all);
   const failed = jobs.filter(({ status }) => status !== 'OK').length;
   return {
     span: {

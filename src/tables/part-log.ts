@@ -8,15 +8,16 @@ import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
 import { exceptionEvents, logIdentity } from '../signals/records.js';
 import { ERROR, INFO } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
-import { MAX_EXCEPTION_BYTES } from './query-log.js';
+import { idHashSql } from './query-identity.js';
 import { usageAttributes, usageColumns, type Activity } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { fullName, stableName } from './table-name.js';
-import { exceptionText } from './text-policy.js';
+import { exceptionBytes, exceptionText } from './text-policy.js';
 
 const EVENT = 'clickhouse.part';
 const NEW_PART = 1;
 const REMOVE_PART = 4;
+const MUTATE_PART = 5;
 const INSERT_WAS_DEDUPLICATED = 389;
 
 /** By number, because a read over tables of different versions loses an enum's names. */
@@ -72,11 +73,17 @@ const columns = (has: HasColumn, { config }: Settings) => ({
   bytes: count('size_in_bytes'),
   memory: recorded(has('peak_memory_usage') && 'peak_memory_usage'),
   code: number('error'),
+  // A merge or a mutation writes its lines to text_log under its table's UUID and its part's name.
+  lineIdHash: number(
+    `if(error = 0, 0, ${idHashSql(has('table_uuid') ? "if(query_id = '', concat(toString(table_uuid), '::', part_name), query_id)" : 'query_id')})`,
+  ),
   errorName: text("if(error = 0, '', toString(errorCodeToName(error)))"),
-  exception: text(cut('exception', Math.min(config.max_text_bytes, MAX_EXCEPTION_BYTES))),
+  exception: text(cut('exception', exceptionBytes(config))),
 });
 
 export type PartRow = RowOf<ReturnType<typeof columns>>;
+
+const hasFailed = ({ code }: PartRow) => code !== 0 && code !== INSERT_WAS_DEDUPLICATED;
 
 export const partLog: LogTable<PartRow> = {
   ...PART_LOG_ROWS,
@@ -96,16 +103,28 @@ export const partLog: LogTable<PartRow> = {
     return [conditions.join(' AND ')];
   },
   columns,
-  records(row, context, { config }) {
+  hasMessage: hasFailed,
+  failureOf: (row) => (hasFailed(row) ? { idHash: row.lineIdHash, exception: row.exception } : undefined),
+  mutatedPartOf: ({ event, database, table, part, second }) =>
+    event === MUTATE_PART ? { database, table, part, second } : undefined,
+  records(row, context, { config, serverNames }) {
+    const { owner, format, mutation } = context;
     const event = PART_EVENTS[row.event];
-    const failed = row.code !== 0 && row.code !== INSERT_WAS_DEDUPLICATED;
-    if (!event || causedByChtail(row, context) || (context.owner?.dropped && !failed)) return {};
+    const failed = hasFailed(row);
+    if (!event || causedByChtail(row, context) || owner?.excluded || (owner?.dropped && !failed)) return {};
 
     const uid = uidOf(row);
     const query = traceOf(row, context);
     const ids = { traceId: query.traceId ?? traceIdFrom('part', uid), spanId: spanIdFrom('part', uid) };
     const name = `${event.verb} ${fullName(stableName(row))}`;
-    const exception = failed ? exceptionText(row.exception, { query: context.owner?.text }, config) : undefined;
+    const exception = failed
+      ? exceptionText(
+          row.exception,
+          { query: (owner ?? mutation?.statement)?.text, tables: fullName(row), serverNames, format },
+          config,
+        )
+      : undefined;
+    const statement = mutation?.statement?.excluded ? undefined : mutation?.statement;
     const errorType = failed ? row.errorName || String(row.code) : undefined;
     const endUs = timeOf(row);
     const attributes = [
@@ -120,6 +139,8 @@ export const partLog: LogTable<PartRow> = {
         'clickhouse.size_bytes': row.bytes,
         'clickhouse.duration_ms': row.durationMs,
         'clickhouse.query_id': query.traceId && row.queryId,
+        'clickhouse.mutation_id': mutation?.id,
+        'clickhouse.user': statement?.user || undefined,
         'clickhouse.deduplicated': row.code === INSERT_WAS_DEDUPLICATED || undefined,
         'clickhouse.exception': exception || undefined,
         'clickhouse.exception_code': failed ? row.code : undefined,
@@ -139,7 +160,8 @@ export const partLog: LogTable<PartRow> = {
         attributes,
         error: exception,
         events: errorType ? exceptionEvents(endUs, errorType, exception ?? '') : undefined,
-        sampleRate: failed ? undefined : context.owner?.sampleRate,
+        links: statement && [{ traceId: statement.traceId, spanId: statement.spanId, unsampled: statement.dropped }],
+        sampleRate: failed ? undefined : owner?.sampleRate,
       },
       log:
         row.event === NEW_PART && !failed

@@ -6,8 +6,9 @@ import { keys, section } from '../config/sections.js';
 import { logIdentity } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { fullName } from './table-name.js';
 import { timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
-import { queryText } from './text-policy.js';
+import { expressionText } from './text-policy.js';
 
 const EVENT = 'clickhouse.predicate';
 
@@ -62,14 +63,14 @@ export const predicateStatisticsLog: LogTable<PredicateRow> = {
     if (causedByChtail(row, context) || context.owner?.dropped) return {};
     const filtered = row.expression !== '';
     const indexed = row.indexNames.length > 0;
-    const filter = filtered ? queryText(filterOf(row.expression), true, config)?.replace(/\?_\w+/g, '?') : undefined;
+    const filter = filtered ? expressionText(filterOf(row.expression), config) : undefined;
     const granules = row.granules[0];
     return {
       log: {
         timeUs: timeOf(row),
         severity: INFO,
         eventName: EVENT,
-        body: filter ?? `${filtered ? 'filter' : 'indexes'} of ${row.database}.${row.table}`,
+        body: filter ?? `${filtered ? 'filter' : 'indexes'} of ${fullName(row)}`,
         attributes: [
           logIdentity(EVENT, uidOf(row)),
           {

@@ -2,6 +2,7 @@ import { flag, number, text, type RowOf } from '../clickhouse/columns.js';
 import { cut, literal } from '../clickhouse/sql.js';
 import { logCommentTags, parseTraceparent, sqlCommentTags, type Tags } from '../signals/caller.js';
 import type { Link } from '../signals/records.js';
+import { databaseFilterSql } from './database-filter.js';
 import type { HasColumn, Settings } from './table.js';
 
 // Who a query is and which trace it belongs to. Its own span, its shards, its parts and its log lines all go by this.
@@ -11,9 +12,12 @@ const NIL_UUID = '00000000-0000-0000-0000-000000000000';
 const SYNTAX_ERROR = 62;
 const EXCEPTION_BEFORE_START = 3;
 const COMMENT_BYTES = 2048;
+/** Enough for as many characters as are sent of a tag. */
+const TAG_BYTES = 1024;
 
 const INITIAL_ID = "if(initial_query_id = '', query_id, initial_query_id)";
 const START = `toUnixTimestamp64Micro(query_start_time_microseconds)`;
+const INITIAL_START = 'toUnixTimestamp64Micro(initial_query_start_time_microseconds)';
 
 /** A query id is unique only among running queries, so the start time is part of the span id. */
 const spanIdSql = (id: string, start: string) => `substring(lower(hex(sipHash128(${id}, ${start}))), 1, 16)`;
@@ -33,10 +37,17 @@ export const identityColumns = (has: HasColumn, { config }: Settings) => ({
   spanId: text(spanIdSql('query_id', `if(${START} = 0, toUnixTimestamp64Micro(event_time_microseconds), ${START})`)),
   // Empty and 0 unless the row is a shard's.
   initialSpanId: text(
-    `if(is_initial_query OR initial_query_id = '', '', ${spanIdSql('initial_query_id', 'toUnixTimestamp64Micro(initial_query_start_time_microseconds)')})`,
+    `if(is_initial_query OR initial_query_id = '', '', ${spanIdSql('initial_query_id', INITIAL_START)})`,
   ),
   initialIdHash: number(`if(is_initial_query, 0, ${idHashSql('initial_query_id')})`),
   initialSecond: number('if(is_initial_query, 0, toUnixTimestamp(initial_query_start_time))'),
+  internal: flag(has('is_internal') ? 'is_internal' : '0'),
+  /** For an internal query, when the statement that caused it started. 0 if no statement did. */
+  causeStartUs: number(
+    has('is_internal')
+      ? `if(is_internal AND is_initial_query AND ${INITIAL_START} != ${START}, ${INITIAL_START}, 0)`
+      : '0',
+  ),
   startUs: number(START),
   durationMs: number('query_duration_ms'),
   type: number('toInt8(type)'),
@@ -45,22 +56,29 @@ export const identityColumns = (has: HasColumn, { config }: Settings) => ({
   kind: text('query_kind'),
   database: text('current_database'),
   tables: text(cut("arrayStringConcat(tables, ', ')", 4096)),
-  inExcludedDatabase: flag(excludedDatabasesSql(config.query_log.exclude_databases)),
+  databaseFilter: number(databaseFilterSql(config.query_log.exclude_databases)),
   text: text(cut('query', config.max_text_bytes)),
   tail: text(`if(length(query) > ${config.max_text_bytes}, substring(query, -${COMMENT_BYTES}), '')`),
-  logComment: text(has('log_comment') ? `substring(log_comment, 1, ${2 * COMMENT_BYTES})` : "''"),
+  logComment: text(has('log_comment') ? logCommentSql(config.query_log.comment_keys) : "''"),
 });
 
-function excludedDatabasesSql(databases: readonly string[]): string {
-  if (databases.length === 0) return '0';
-  const used = "arrayFilter(name -> name != '_table_function', databases)";
-  return `hasAll([${databases.map(literal).join(', ')}], if(empty(${used}), [current_database], ${used}))`;
+/** A larger comment is reduced on the server to the keys that are wanted, because cutting it would break its JSON. */
+function logCommentSql(keys: readonly string[]): string {
+  const members = [...new Set(['traceparent', ...keys])].map((key) => {
+    const raw = `JSONExtractRaw(log_comment, ${literal(key)})`;
+    const string = `toJSONString(substring(JSONExtractString(log_comment, ${literal(key)}), 1, ${TAG_BYTES}))`;
+    return `${literal(`${JSON.stringify(key)}:`)}, multiIf(startsWith(${raw}, '"'), ${string}, match(${raw}, '^[-0-9tf]'), ${raw}, 'null')`;
+  });
+  return `if(length(log_comment) <= ${2 * COMMENT_BYTES}, log_comment, concat('{', ${members.join(", ',', ")}, '}'))`;
 }
 
 export type QueryIdentity = RowOf<ReturnType<typeof identityColumns>>;
 
 export const isShard = (query: QueryIdentity): boolean =>
   query.initialSpanId !== '' && query.initialSpanId !== query.spanId;
+
+/** What one host runs for an ON CLUSTER statement, or for a statement in a Replicated database. */
+export const isPerHostDdl = (query: QueryIdentity): boolean => isShard(query) && query.text.startsWith('/* ddl_entry=');
 
 /** A query that never parsed has no kind, whichever error stopped it. */
 export const wasParsed = ({ type, code, kind }: QueryIdentity): boolean =>

@@ -12,11 +12,11 @@ import { spanIdFrom } from '../signals/ids.js';
 import { exceptionEvents, logIdentity, type Attributes } from '../signals/records.js';
 import { ERROR, INFO, WARN } from '../signals/severity.js';
 import { hasFailed, isDropped, isSlow, sampleRateOf } from './query-filter.js';
-import { identityColumns, isShard, place, wasParsed } from './query-identity.js';
+import { identityColumns, isPerHostDdl, isShard, place, wasParsed } from './query-identity.js';
 import { nameOf } from './query-name.js';
 import { profileEvent, usageAttributes, usageColumns } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings, type TableRead } from './table.js';
-import { exceptionText, queryText } from './text-policy.js';
+import { exceptionBytes, exceptionText, queryText } from './text-policy.js';
 
 const EVENT = 'clickhouse.query';
 const MAX_TAG_LENGTH = 256;
@@ -118,12 +118,9 @@ const columns = (has: HasColumn, settings: Settings) => ({
   writtenBytes: count('written_bytes'),
   resultRows: count('result_rows'),
   errorName: text("if(exception_code = 0, '', toString(errorCodeToName(exception_code)))"),
-  exception: text(cut('exception', Math.min(settings.config.max_text_bytes, MAX_EXCEPTION_BYTES))),
+  exception: text(cut('exception', exceptionBytes(settings.config))),
   ...eventColumns(has, settings.config.query_log.profile_events),
 });
-
-/** The exception is an attribute, and Loki refuses an entry whose attributes pass 64 KB. */
-export const MAX_EXCEPTION_BYTES = 16_384;
 
 export type QueryRow = RowOf<ReturnType<typeof columns>>;
 
@@ -137,6 +134,9 @@ function commentAttributes(tags: Tags[], { query_log: { comment_keys } }: Source
   return Object.fromEntries(comment_keys.map((key) => [`clickhouse.comment.${key}`, valueOf(key)]));
 }
 
+/** A per-host query's row has the wrong start time for its statement, so the id made from it is no span's. */
+const initiatorOf = (row: QueryRow) => (isPerHostDdl(row) ? undefined : row.initialSpanId);
+
 export const queryLog: LogTable<QueryRow> = {
   ...QUERY_LOG_ROWS,
   config: section(options).prefault({}).describe('Queries, from `system.query_log`.'),
@@ -144,15 +144,23 @@ export const queryLog: LogTable<QueryRow> = {
   relation: 'is a query',
   expected: { existsIf: 'it is configured and log_queries = 1' },
   columns,
-  records(row, context, { config, host }) {
-    const { traceId, caller, tags } = place(row, context.caller);
-    if (isDropped(row, traceId, config)) return {};
+  hasMessage: (row) => row.exception !== '',
+  failureOf: (row) =>
+    row.exception !== '' && hasFailed(row) ? { idHash: row.idHash, exception: row.exception } : undefined,
+  records(row, context, { config, host, serverNames }) {
+    const { cause, format } = context;
+    const { traceId: placedIn, caller, tags } = place(row, context.caller);
+    const traceId = cause?.traceId ?? placedIn;
+    const user = cause?.user ?? row.user;
+    if (cause?.excluded || isDropped(cause ? { ...row, user } : row, traceId, config)) return {};
 
     const failed = hasFailed(row);
     const shard = isShard(row);
     const parsed = wasParsed(row);
     const sql = queryText(row.text, parsed, config);
-    const exception = row.exception ? exceptionText(row.exception, { query: row.text, parsed }, config) : undefined;
+    const exception = row.exception
+      ? exceptionText(row.exception, { query: row.text, parsed, tables: row.tables, serverNames, format }, config)
+      : undefined;
     const { operation, summary, table, tables } = nameOf(row, parsed);
     const errorType = failed ? row.errorName || String(row.code || '_OTHER') : undefined;
     const endUs = timeOf(row);
@@ -163,7 +171,8 @@ export const queryLog: LogTable<QueryRow> = {
         'clickhouse.query_id': row.queryId || row.initialId,
         'clickhouse.initial_query_id': row.initialId,
         'clickhouse.query_hash': row.hash,
-        'clickhouse.user': row.user,
+        'clickhouse.user': user,
+        'clickhouse.internal': row.internal || undefined,
         'clickhouse.client': row.client || undefined,
         'clickhouse.database': row.database || undefined,
         'clickhouse.tables': tables,
@@ -208,7 +217,7 @@ export const queryLog: LogTable<QueryRow> = {
       span: {
         traceId,
         spanId,
-        parentSpanId: shard ? row.initialSpanId : parent?.spanId,
+        parentSpanId: cause?.spanId ?? (shard ? initiatorOf(row) : parent?.spanId),
         remoteParent: shard || parent !== undefined,
         name: summary ?? 'clickhouse',
         kind: SpanKind.SERVER,
@@ -217,7 +226,7 @@ export const queryLog: LogTable<QueryRow> = {
         attributes: [spanOnly, ...shared],
         error: failed ? (exception ?? '') : undefined,
         events: errorType ? exceptionEvents(endUs, errorType, exception ?? '') : undefined,
-        links: link && !shard ? [link] : undefined,
+        links: link && !shard && !cause ? [link] : undefined,
         sampleRate: sampleRateOf(row, config),
       },
       log: !logged

@@ -1,3 +1,5 @@
+import { NAME } from '../signals/sql-tokens.js';
+
 // query_log puts some names in backticks, by rules that differ between versions, and part_log never does.
 // Spans and metric labels take their spelling from here, so that one table has one name.
 
@@ -14,9 +16,8 @@ export const TEMPORARY_TABLE = '(temporary)';
 export const TEMPORARY_DATABASE = '_temporary_and_external_tables';
 export const TABLE_FUNCTION_DATABASE = '_table_function';
 
-/** A pattern for one name, bare or in quotes. */
-export const NAME = String.raw`(?:\x60(?:[^\x60\\]|\\[^]|\x60\x60)*\x60|"(?:[^"\\]|\\[^]|"")*"|[\p{L}\p{N}_$]+)`;
-const QUALIFIED = new RegExp(String.raw`^(${NAME})\.([^]+)$`, 'u');
+/** 24.8 lists an INSERT's table a second time, without the backticks that its name needs. */
+const QUALIFIED = new RegExp(String.raw`^(${NAME}|[^.\x60"]+)\.([^]+)$`, 'u');
 const LIST_ITEM = /(?:`(?:[^`\\]|\\[^])*`|[^`,])+/g;
 const UUID = /[0-9a-f]{8}([-_])(?:[0-9a-f]{4}\1){3}[0-9a-f]{12}/gi;
 const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', b: '\b', f: '\f', 0: '\0' };

@@ -1,8 +1,10 @@
 import type { z } from 'zod';
 import type { Columns } from '../clickhouse/columns.js';
 import type { SourceConfig } from '../config/schema.js';
+import type { MessageFormat } from '../signals/message-format.js';
 import type { Link, Log, Signal, Span, SpanContext } from '../signals/records.js';
 import type { Stamped } from '../tail/types.js';
+import type { TableName } from './table-name.js';
 
 /** What decides which rows are wanted and what becomes of them. */
 export interface Settings {
@@ -16,6 +18,8 @@ export interface Settings {
 export interface RecordSettings extends Settings {
   /** The host name of the node that logged the row. */
   host: string;
+  /** The server's settings, functions and types. They are read only when a row has a message to mask. */
+  serverNames?: ReadonlySet<string> | undefined;
 }
 
 /** The query that a row is about. */
@@ -23,6 +27,10 @@ export interface Owner extends SpanContext {
   /** Unmasked. */
   text: string;
   parsed: boolean;
+  tables: string;
+  user: string;
+  /** A filter by user, database or kind applies to it, so nothing that quotes it may leave. */
+  excluded: boolean;
   /** It is chtail's. */
   own: boolean;
   /** Its span is left out by a filter or by sampling. */
@@ -35,6 +43,23 @@ export interface Context {
   owner?: Owner | undefined;
   /** The application's span, from a traceparent header or from the comment on a shard's initial query. */
   caller?: Link | undefined;
+  /** The statement on whose behalf the server ran the query. */
+  cause?: Owner | undefined;
+  /** The format string and the arguments of the row's exception. */
+  format?: MessageFormat | undefined;
+  /** The newest mutation that a part has taken in, and the statement that made it. */
+  mutation?: { id: string; statement: Owner | undefined } | undefined;
+}
+
+/** An error that the server also writes to text_log, under the query id that has this hash. */
+export interface Failure {
+  idHash: number;
+  exception: string;
+}
+
+export interface MutatedPart extends TableName {
+  part: string;
+  second: number;
 }
 
 export interface Records {
@@ -77,6 +102,10 @@ export interface LogTable<Row> extends TableRead<Row> {
   };
   /** How many log rows the server says, in this row, that it threw away. */
   droppedByServer?(row: Row): number;
+  /** Whether the row has an exception or a log line to mask. */
+  hasMessage?(this: void, row: Row): boolean;
+  failureOf?(row: Row): Failure | undefined;
+  mutatedPartOf?(this: void, row: Row & Stamped): MutatedPart | undefined;
   /** Nothing, for a row that is left out on purpose. */
   records(row: Row & Stamped, context: Context, settings: RecordSettings): Records;
 }

@@ -1,4 +1,5 @@
-import { NAME, unquoted, type TableName } from './table-name.js';
+import { NAME } from '../signals/sql-tokens.js';
+import { unquoted, type TableName } from './table-name.js';
 
 // The server lists a query's tables only once it has analysed the query, and never says which one is written to.
 // These functions read both from text whose literals and comments are gone.
@@ -20,7 +21,6 @@ const TARGET = new RegExp(String.raw`^\s*(?:${BEFORE_TARGET})${IF_EXISTS}${NOT_A
 const ALIAS = String.raw`(?:\s+(?:AS\s+)?${NAME})?(?:\s+FINAL)?`;
 const SOURCE = new RegExp(String.raw`\s*${TABLE}(?!\s*\()(${ALIAS}\s*,)?`, 'iuy');
 const CLAUSE = new RegExp(String.raw`[()]|${NAME}`, 'gu');
-const COMMON_TABLE = new RegExp(String.raw`(${NAME})\s+AS\s*\(`, 'giu');
 
 const tableOf = ([, first, second]: RegExpExecArray, database: string): TableName =>
   second ? { database: unquoted(first!), table: unquoted(second) } : { database, table: unquoted(first!) };
@@ -32,27 +32,33 @@ export function targetInText(sql: string, database: string): TableName | undefin
   return tableOf(match, database);
 }
 
+const startsTables = (previous: string | undefined, word: string) =>
+  word === 'FROM' ? previous !== 'DISTINCT' && previous !== 'FILL' : word === 'JOIN' && previous !== 'ARRAY';
+
 /** The target, if there is one, and then the tables that are read. */
 export function tablesInText(sql: string, database: string): TableName[] {
   // SELECT is also the name of a privilege.
   if (/^\s*(?:GRANT|REVOKE)\b/i.test(sql)) return [];
   const target = targetInText(sql, database);
   const tables = target ? [target] : [];
-  const common = new Set([...sql.matchAll(COMMON_TABLE)].map(([, name]) => name));
+  const tokens = [...sql.matchAll(CLAUSE)];
+  const words = tokens.map(([token]) => token.toUpperCase());
+  const common = new Set(tokens.filter((_, i) => words[i + 1] === 'AS' && words[i + 2] === '(').map(([name]) => name));
   // FROM is also a word of EXTRACT and TRIM, so it counts only after a SELECT in the same brackets.
   const inSelect = [false];
-  let previous = '';
-  for (const { 0: token, index } of sql.matchAll(CLAUSE)) {
-    const word = token.toUpperCase();
+  let readTo = 0;
+  for (const [i, { 0: token, index }] of tokens.entries()) {
+    const word = words[i]!;
     if (word === '(') inSelect.push(false);
     else if (word === ')' && inSelect.length > 1) inSelect.pop();
     else if (word === 'SELECT') inSelect[inSelect.length - 1] = true;
-    else if (inSelect.at(-1) && /^(?:(?!DISTINCT |FILL ).* FROM|(?!ARRAY ).* JOIN)$/.test(`${previous} ${word}`)) {
+    else if (inSelect.at(-1) && index >= readTo && startsTables(words[i - 1], word)) {
       SOURCE.lastIndex = index + token.length;
-      for (let match = SOURCE.exec(sql); match; match = match[3] ? SOURCE.exec(sql) : null)
-        if (match[2] || !common.has(match[1])) tables.push(tableOf(match, database));
+      for (let match = SOURCE.exec(sql); match; match = match[3] ? SOURCE.exec(sql) : null) {
+        readTo = SOURCE.lastIndex;
+        if (match[2] || !common.has(match[1]!)) tables.push(tableOf(match, database));
+      }
     }
-    previous = word;
   }
   return tables;
 }

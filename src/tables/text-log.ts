@@ -1,12 +1,12 @@
 import type { z } from 'zod';
-import { number, text, type RowOf } from '../clickhouse/columns.js';
+import { json, number, text, type RowOf } from '../clickhouse/columns.js';
 import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import { choice, enabled, names } from '../config/fields.js';
 import { keys, section } from '../config/sections.js';
 import { logIdentity } from '../signals/records.js';
 import { textLogSeverity } from '../signals/severity.js';
-import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { causedByChtail, namesQuery, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { logLineText } from './text-policy.js';
 
@@ -38,13 +38,24 @@ declare module '../config/source.js' {
   }
 }
 
+const VALUE_COLUMNS = Array.from({ length: 10 }, (_, i) => `value${i + 1}`);
+
+/** A message's format string and arguments. What is cut off an argument here is cut off the message too. */
+export function formatColumns(has: HasColumn, maxBytes: number) {
+  const values = VALUE_COLUMNS.filter(has).map((column) => `toValidUTF8(substring(${column}, 1, ${maxBytes}))`);
+  return {
+    template: text(has('message_format_string') ? `substring(message_format_string, 1, ${maxBytes})` : "''"),
+    values: json<string[]>(`[${values.join(', ')}]`),
+  };
+}
+
 const columns = (has: HasColumn, { config }: Settings) => ({
   ...OWNED_COLUMNS,
   level: number('toInt8(level)'),
   logger: text(cut('logger_name', 1024)),
   threadId: text('toString(thread_id)'),
   message: text(cut('message', config.max_text_bytes)),
-  template: text(has('message_format_string') ? 'substring(message_format_string, 1, 2048)' : "''"),
+  ...formatColumns(has, config.max_text_bytes),
   // The column holds the function's signature after the path.
   file: text("substring(splitByChar(';', toString(source_file))[1], 1, 512)"),
   line: number('source_line'),
@@ -82,10 +93,12 @@ export const textLog: LogTable<TextRow> = {
   identity: 'thread_id, query_id, toInt8(level), toString(logger_name), message',
   filters: ({ config }) => [`toInt8(level) <= ${TEXT_LOG_LEVELS.indexOf(config.text_log.level) + 1}`],
   columns,
-  records(row, context, { config, ownUsers }) {
+  hasMessage: () => true,
+  records(row, context, { config, ownUsers, serverNames }) {
     if (isOwnRequest(row, ownUsers)) return {};
     if (causedByChtail(row, context) || config.text_log.exclude_loggers.includes(row.logger)) return {};
-    const { text: query, parsed } = context.owner ?? {};
+    const { text: query, parsed, tables, excluded } = context.owner ?? {};
+    if (excluded) return {};
     return {
       log: {
         timeUs: timeOf(row),
@@ -93,7 +106,7 @@ export const textLog: LogTable<TextRow> = {
         eventName: EVENT,
         body: logLineText(
           row.message,
-          { query, parsed, template: row.template, fromQuery: row.queryId !== '' },
+          { query, parsed, tables, serverNames, format: row, fromQuery: namesQuery(row), fromTask: row.queryId !== '' },
           config,
         ),
         attributes: [

@@ -1,9 +1,15 @@
 import { CUT_MARK } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import { maskException, maskLogLine, type MessageContext } from '../signals/mask-message.js';
-import { maskSql } from '../signals/mask-sql.js';
+import { maskExpression, maskSql } from '../signals/mask-sql.js';
 
 // Applies `query_text` to each kind of text that can hold a literal.
+
+/** The exception is an attribute, and Loki refuses an entry whose attributes pass 64 KB. */
+const MAX_EXCEPTION_BYTES = 16_384;
+
+export const exceptionBytes = ({ max_text_bytes }: SourceConfig): number =>
+  Math.min(max_text_bytes, MAX_EXCEPTION_BYTES);
 
 /** The mark would otherwise vanish into a literal that the cut left open. */
 function keepingCutMark(text: string, mask: (text: string) => string): string {
@@ -13,6 +19,13 @@ function keepingCutMark(text: string, mask: (text: string) => string): string {
 export function queryText(sql: string, parsed: boolean, { query_text }: SourceConfig): string | undefined {
   if (query_text === 'none') return undefined;
   return query_text === 'raw' ? sql : keepingCutMark(sql, (text) => maskSql(text, parsed));
+}
+
+export function expressionText(expression: string, { query_text }: SourceConfig): string | undefined {
+  if (query_text === 'none') return undefined;
+  if (query_text === 'raw') return expression;
+  // The server writes a literal's type after it, as in 7_UInt8.
+  return keepingCutMark(expression, (text) => maskExpression(text).replace(/\?_\w+/g, '?'));
 }
 
 export function exceptionText(exception: string, context: MessageContext, { query_text }: SourceConfig): string {

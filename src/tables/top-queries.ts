@@ -1,11 +1,11 @@
 import { count, number, text, type RowOf } from '../clickhouse/columns.js';
 import type { Select } from '../clickhouse/select.js';
-import { between, cut, list, literal } from '../clickhouse/sql.js';
+import { between, cut } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import { logIdentity, type Log } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import type { Range } from '../tail/types.js';
-import { INTERNAL_USER } from './query-filter.js';
+import { filteredSql } from './query-filter.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
 import { nameOf } from './query-name.js';
 import { cpuSql, profileEvent } from './resource-usage.js';
@@ -13,13 +13,14 @@ import type { HasColumn, Settings } from './table.js';
 import { queryText } from './text-policy.js';
 
 const EVENT = 'db.server.top_query';
+const MAX_USERS = 10;
 const MAX_SHAPE_BYTES = 4096;
 
 function columns(has: HasColumn, { config }: Settings, period: string) {
-  const hidden = [`initial_user IN ${list(['', ...config.query_log.exclude_users])}`];
-  if (config.exclude_internal_users) hidden.push(`match(initial_user, ${literal(INTERNAL_USER.source)})`);
-  // min() and not any(), so that the same rows give the same record. An excluded user's work counts, but its text stays.
-  const example = `minIf(${cut('query', Math.min(MAX_SHAPE_BYTES, config.max_text_bytes))}, NOT (${hidden.join(' OR ')}))`;
+  // The work of a query that a filter leaves out counts, but its text, its tables and its user are not shown.
+  const shown = `NOT (${filteredSql(has, config)})`;
+  // It is min() and not any(), so that the same rows give the same record.
+  const example = `minIf(${cut('query', Math.min(MAX_SHAPE_BYTES, config.max_text_bytes))}, ${shown})`;
   return {
     start: number(period),
     hash: text('toString(normalized_query_hash)'),
@@ -33,8 +34,11 @@ function columns(has: HasColumn, { config }: Settings, period: string) {
     diskReadBytes: count(`sum(${profileEvent(has, 'OSReadBytes') || 0})`),
     peakMemory: count('max(memory_usage)'),
     kind: text('max(toString(query_kind))'),
-    tables: text(cut("max(arrayStringConcat(tables, ', '))", 4096)),
-    database: text('min(current_database)'),
+    tables: text(cut(`maxIf(arrayStringConcat(tables, ', '), ${shown})`, 4096)),
+    database: text(`minIf(current_database, ${shown})`),
+    users: text(
+      `arrayStringConcat(arraySlice(arraySort(groupUniqArrayIf(toString(initial_user), ${shown})), 1, ${MAX_USERS}), ', ')`,
+    ),
     text: text(example),
   };
 }
@@ -83,6 +87,7 @@ export function topQueryLog(shape: Shape, rank: number, node: string, config: So
         'db.query.summary': summary,
         'clickhouse.query_hash': shape.hash,
         'clickhouse.tables': tables,
+        'clickhouse.users': shape.users || undefined,
         'clickhouse.rank': rank,
         'clickhouse.calls': shape.calls,
         'clickhouse.errors': shape.errors,

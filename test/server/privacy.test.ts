@@ -90,3 +90,36 @@ test('`raw` sends the text as it is', async () => {
   expect(receiver.querySpan('s1').attributes['db.query.text']).toBe(STATEMENTS[1]);
   expect(receiver.querySpan('s3').statusMessage).toContain('zq6 is the zq7');
 });
+
+test('filters hold for odd names, early failures, log lines and top queries', async () => {
+  const [server] = servers;
+  await server.quietly('CREATE DATABASE `pay-eu`');
+  await server.quietly('CREATE TABLE `pay-eu`.cards (pan UInt64) ENGINE = MergeTree ORDER BY pan');
+  await server.emptyLogs();
+  const hidden = [
+    ['SELECT pan FROM `pay-eu`.cards'],
+    ['INSERT INTO `pay-eu`.cards SELECT 1'],
+    ['SELECT pam FROM `pay-eu`.cards'],
+    ['SELECT pam FROM cards', { params: { database: 'pay-eu' } }],
+    ['SELECT pan FROM "pay-eu".cards WHERE'],
+    ['DESCRIBE `pay-eu`.cards'],
+    ['SELECT salary FROM people', { user: 'bob' }],
+    ["SHOW TABLES LIKE 'salary'"],
+  ] as const;
+  for (const [sql, options] of hidden) await server.sql(sql, options).catch(() => {});
+  await server
+    .sql('SELECT nickname FROM default.people', { params: { database: 'pay-eu', query_id: 'kept' } })
+    .catch(() => {});
+  await server.flush();
+  // A copy in a minute that is over makes the top queries.
+  await server.quietly(`INSERT INTO system.query_log SELECT * REPLACE (event_time - 120 AS event_time,
+    event_time_microseconds - toIntervalSecond(120) AS event_time_microseconds) FROM system.query_log`);
+  const query_log = { exclude_databases: ['pay-eu'], exclude_users: ['bob'], exclude_query_kinds: ['show'] };
+  const { agent, receiver } = await scene(server.url, { query_log, metrics: { top_queries: 20 } });
+  await agent.once();
+
+  const queries = receiver.spans.filter(({ attributes }) => 'clickhouse.query_type' in attributes);
+  expect(queries.map(({ name }) => name)).toEqual(['SELECT default.people', 'SELECT default.people']);
+  expect(receiver.logs.filter(({ event }) => event === 'db.server.top_query').length).toBeGreaterThan(5);
+  expect(JSON.stringify([receiver.spans, receiver.logs])).not.toMatch(/cards|salary|bob|system\.tables/);
+});

@@ -70,6 +70,7 @@ test('a query becomes a span and a log that match its row', async () => {
     'db.collection.name': 'shop.orders',
     'db.query.text': 'SELECT sum(id) FROM orders WHERE id > ?',
     'db.query.summary': 'SELECT shop.orders',
+    'server.address': span.resource['host.name'],
     'client.address': '127.0.0.1',
     'user_agent.original': 'cart/1',
   });
@@ -91,7 +92,7 @@ test('a query becomes a span and a log that match its row', async () => {
     observedUs: row.endUs,
     traceId: span.traceId,
     spanId: span.spanId,
-    attributes: shared,
+    attributes: { ...shared, 'event.name': 'clickhouse.query' },
   });
   expect(logs.slice(1).map(({ severity }) => severity)).toEqual(['WARN 13', 'ERROR 17']);
 
@@ -100,6 +101,13 @@ test('a query becomes a span and a log that match its row', async () => {
     .sort((a, b) => a.endUs - b.endUs);
   expect(failed).toMatchObject({
     status: 2,
+    events: [
+      {
+        name: 'exception',
+        timeUs: failed.endUs,
+        attributes: { 'exception.type': 'MEMORY_LIMIT_EXCEEDED', 'exception.message': failed.statusMessage },
+      },
+    ],
     traceId: slow.traceId,
     attributes: {
       'error.type': 'MEMORY_LIMIT_EXCEEDED',
@@ -175,6 +183,20 @@ test('parts: new ones hang under their INSERT, and merges, mutations and fetches
       .map(({ body }) => body.split(' ')[0])
       .sort(),
   ).toEqual(['fetch', 'merge', 'mutation']);
+});
+
+test('`query_log.logs` cuts the logs and keeps the spans, and verify counts a row without records as filtered', async () => {
+  const [server] = servers;
+  const at = secondsAgo(200);
+  await plantQueries(server, 'fast', { at, rows: 5 });
+  await plantQueries(server, 'slow', { at, set: { query_duration_ms: 6000 } });
+  await plantQueries(server, 'failed', { at, set: { type: "'ExceptionWhileProcessing'", exception_code: 241 } });
+  const some = await scene(server.url, { query_log: { logs: 'slow_and_failed' } }, { signals: ['logs'] });
+  const none = await scene(server.url, { query_log: { logs: 'none' } });
+  await Promise.all([some.agent.once(), none.agent.once()]);
+  expect(some.receiver.ids('logs', '')).toEqual(['failed0', 'slow0']);
+  expect([none.receiver.ids('spans', '').length, none.receiver.ids('logs', '')]).toEqual([7, []]);
+  expect(await some.agent.json('verify')).toMatchObject({ code: 0, delivered: 2, filtered: 5, missing: 0 });
 });
 
 test("text_log's levels map to severities", async () => {

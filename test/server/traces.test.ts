@@ -130,7 +130,7 @@ test("a real application's span becomes the parent, by header, log_comment or SQ
   expect(receiver.querySpan('malformed').parentSpanId).toBe('');
 });
 
-test('a row waits for a span log that flushes later, and no longer than flush_wait', async () => {
+test('a row waits for a span log that flushes later', async () => {
   const [server] = await ownServers({ flushMs: 3_600_000 });
   const traced = (id: string) =>
     server.sql('SELECT 1', {
@@ -139,9 +139,16 @@ test('a row waits for a span log that flushes later, and no longer than flush_wa
     });
   await traced('earlier');
   await server.flush();
-  const { agent, receiver } = await scene(server.url, { flush_wait: '20s' });
+  const { agent, receiver } = await scene(server.url, { flush_wait: '10m' });
   agent.start('run');
-  await eventually(() => receiver.querySpan('earlier'));
+  // A wait ends when the span log has been flushed well past the row, so later queries must follow.
+  const arrival = (...ids: string[]) =>
+    eventually(async () => {
+      await traced('later');
+      await server.flush();
+      return ids.every((id) => receiver.querySpan(id));
+    });
+  await arrival('earlier');
   await traced('waits');
   await server.sql('SELECT 1', { params: { query_id: 'untraced' } });
   await server.quietly('SYSTEM FLUSH LOGS query_log');
@@ -155,10 +162,67 @@ test('a row waits for a span log that flushes later, and no longer than flush_wa
       ) > 0
     );
   });
-  await server.flush();
-  await eventually(() => receiver.querySpan('waits') && receiver.querySpan('untraced'));
+  await arrival('waits', 'untraced');
   expect(receiver.querySpan('waits')).toMatchObject({ traceId: 'ab'.repeat(16), parentSpanId: '0c'.repeat(8) });
   expect(receiver.querySpan('untraced').parentSpanId).toBe('');
+});
+
+test('a row whose span log is never flushed is sent once flush_wait is over', async () => {
+  const [server] = await ownServers({ flushMs: 3_600_000 });
+  const headers = { traceparent: `00-${'ab'.repeat(16)}-${'0c'.repeat(8)}-01` };
+  await server.sql('SELECT 1', { headers });
+  await server.flush();
+  const { agent, receiver } = await scene(server.url, { flush_wait: '2s' });
+  agent.start('run');
+  await server.sql('SELECT 1', { headers, params: { query_id: 'gives-up' } });
+  await eventually(async () => {
+    await server.quietly('SYSTEM FLUSH LOGS query_log');
+    return receiver.querySpan('gives-up');
+  });
+  const span = receiver.querySpan('gives-up');
+  expect(span.parentSpanId).toBe('');
+  expect(receiver.requests.find(({ spans }) => spans.includes(span))!.at - span.endUs / 1000).toBeGreaterThan(1990);
+});
+
+test('callers, causes and users: a large log_comment, an unsampled caller, an internal query and a mutation', async () => {
+  const [server] = servers;
+  const caller = { traceId: 'ab'.repeat(16), spanId: 'cd'.repeat(8) };
+  const comment = (flags: string, padding: number) =>
+    `{"pad": "${'x'.repeat(padding)}", "order": 18446744073709551615, "route": "/é\\"", "traceparent": "00-${caller.traceId}-${caller.spanId}-${flags}"}`;
+  await server.sql('SHOW TABLES', { params: { query_id: 'large', log_comment: comment('01', 9000) } });
+  await server.sql('SELECT count() FROM everywhere WHERE n > 1', {
+    params: { query_id: 'unsampled', log_comment: comment('00', 1) },
+  });
+  await server.quietly('CREATE TABLE mutated ENGINE = MergeTree ORDER BY n AS SELECT 1 AS n, 2 AS m');
+  for (const user of ['alice', 'bob'])
+    await server.sql('ALTER TABLE mutated UPDATE m = m + 1 WHERE 1', {
+      user,
+      params: { query_id: user, mutations_sync: 1 },
+    });
+  await flush();
+  const { agent, receiver } = await scene(server.url, {
+    cluster: 'default',
+    query_log: { comment_keys: ['order', 'route', 'absent'] },
+  });
+  await agent.once();
+
+  const [large, unsampled] = [receiver.querySpan('large'), receiver.querySpan('unsampled')];
+  const attributes = { 'clickhouse.comment.order': '18446744073709551615', 'clickhouse.comment.route': '/é"' };
+  expect(large).toMatchObject({ traceId: caller.traceId, parentSpanId: caller.spanId, attributes });
+  expect(unsampled).toMatchObject({ parentSpanId: '', links: [caller], attributes });
+  expect(unsampled.traceId).not.toBe(caller.traceId);
+  expect(shardOf(receiver, 'unsampled')).toMatchObject({ traceId: unsampled.traceId, parentSpanId: unsampled.spanId });
+  expect(receiver.spans.filter((span) => span.attributes['clickhouse.internal'])).toMatchObject([
+    { name: 'SELECT system.tables', traceId: caller.traceId, parentSpanId: large.spanId },
+  ]);
+  expect(
+    receiver.spans.filter(({ name }) => name === 'mutation default.mutated').sort((a, b) => a.endUs - b.endUs),
+  ).toMatchObject(
+    ['alice', 'bob'].map((user) => ({
+      links: [{ spanId: receiver.querySpan(user).spanId }],
+      attributes: { 'clickhouse.user': user },
+    })),
+  );
 });
 
 test('a backlog finds every caller without a lookup for each request', async () => {

@@ -39,3 +39,19 @@ test('failed and cancelled jobs are errors with a log, and others have none', ()
     error: '2 jobs failed or were cancelled',
   });
 });
+
+test('the start ends before a later CREATE DATABASE, however long its own pauses are', () => {
+  const at = (name: string, second: number) => ({
+    ...job,
+    name,
+    scheduledUs: second * 1e6,
+    finishedUs: second * 1e6 + 50,
+  });
+  const jobs = [
+    at('startup Atomic database later', 90),
+    at('startup Atomic database system', 1),
+    at('startup Atomic database default', 30),
+    at('startup Atomic database shop', 30.5),
+  ];
+  expect(startRecords(jobs, start).span).toMatchObject({ endUs: 30.5e6 + 50, attributes: [{ 'clickhouse.jobs': 3 }] });
+});

@@ -20,6 +20,21 @@ describe('SQL', () => {
     ['INSERT INTO t FORMAT CSV\nann,secret', 'INSERT INTO t FORMAT CSV ?'],
     ['INSERT INTO t FORMAT JSONEachRow\n', 'INSERT INTO t FORMAT JSONEachRow'],
     ["INSERT INTO t (format, values) VALUES (1, 'a')", 'INSERT INTO t (format, values) VALUES (?, ?)'],
+    [
+      'INSERT INTO t SELECT format f, a FROM u ORDER BY format DESC LIMIT 1',
+      'INSERT INTO t SELECT format f, a FROM u ORDER BY format DESC LIMIT ?',
+    ],
+    [
+      "SELECT countIf(a = 'x') AS `countIf(equals(a, 'x'))`, 7 AS `7`, `2024_sales`",
+      'SELECT countIf(a = ?) AS `countIf(equals(a, ?))`, ? AS `?`, `2024_sales`',
+    ],
+    ["SELECT a IN (1, -2, 'c', NULL, 5, 6), [1, 2, 3, 4]", 'SELECT a IN (?..), [?, ?, ?, ?]'],
+    ['SELECT (a, b) IN ((1, 2), (3, 4), (5, 6), (7, 8), (9, 0))', 'SELECT (a, b) IN ((?, ?)..)'],
+    [
+      "SELECT concat(a, ', ', b, ' and ', c) FROM t WHERE d LIKE'%e%'",
+      'SELECT concat(a, ?, b, ?, c) FROM t WHERE d LIKE?',
+    ],
+    ["SELECT a FROM t WHERE ssn = 000-00-0000 smith' AND note = 'ann@example.com'", 'SELECT a FROM t WHERE ssn = ?'],
   ])('%s', (sql, masked) => expect(maskSql(sql)).toBe(masked));
 
   test.each([
@@ -31,6 +46,9 @@ describe('SQL', () => {
     ['INSERT INTO t FORMAT MsgPack ann secret', 'INSERT INTO t FORMAT MsgPack ?'],
     ['INSRT INTO t VALUES (secret)', 'INSRT INTO t VALUES ?'],
     ['INSRT INTO t FORMAT TSV\nsecret', 'INSRT INTO t FORMAT TSV ?'],
+    ['INSERT INTO t\nann,secret', 'INSERT INTO t ?'],
+    ['SELECT a FORM t WHERE b = 1', 'SELECT a FORM t WHERE b = ?'],
+    ['ann,secret', '?'],
   ])('that did not parse: %s', (sql, masked) => expect(maskSql(sql, false)).toBe(masked));
 
   test('no string survives, whatever it holds and wherever the text is cut', () => {
@@ -73,6 +91,37 @@ describe('messages', () => {
     ).toBe('Code: 395. DB::Exception: ?: while executing function throwIf.');
   });
 
+  // The tests on real servers cannot provoke these without a name server, a second Keeper or a full disk.
+  test.each([
+    'Code: 198. DB::NetException: Not found address of host: ch-7.internal. (DNS_ERROR)',
+    'Code: 198. DB::NetException: No address for host: ch-7.internal. (DNS_ERROR)',
+    'Code: 210. DB::NetException: Connection refused (ch-7.internal:9000, local address: 10.0.0.4:51234). (NETWORK_ERROR)',
+    'Code: 209. DB::NetException: Timeout exceeded while reading from socket (peer: [::1]:9000, local: [::1]:4242, 300000 ms). (SOCKET_TIMEOUT)',
+    'Code: 234. DB::Exception: Nobody has part 202601_7_7_0. (NO_REPLICA_HAS_PART)',
+    'Code: 242. DB::Exception: Table is in readonly mode (replica path: /clickhouse/tables/01/orders/replicas/r1). (TABLE_IS_READ_ONLY)',
+    'Code: 243. DB::Exception: Cannot reserve 1.00 MiB, not enough space. (NOT_ENOUGH_SPACE)',
+    'Code: 202. DB::Exception: Too many simultaneous queries. Maximum: 100. (TOO_MANY_SIMULTANEOUS_QUERIES)',
+  ])('stays whole without its format: %s', (text) => expect(maskException(text)).toBe(text));
+
+  test('a format keeps its own words, and each argument is judged by what it is', () => {
+    const template = "Ledger of table {}.{} holds {} rows beyond '{}' and {}, tune {} ({:.1f} ms)";
+    const values = ['shop', 'orders', '42', 'the end', 'ann', 'max_ledger_rows', '1.26'];
+    const text =
+      "Code: 1. DB::Exception: Ledger of table shop.orders holds 42 rows beyond 'the end' and ann, tune max_ledger_rows (1.3 ms)";
+    const serverNames = new Set(['max_ledger_rows', 'ann']);
+    expect(maskException(text, { format: { template, values }, serverNames })).toBe(
+      'Code: 1. DB::Exception: Ledger of table shop.orders holds 42 rows beyond ? and ?, tune max_ledger_rows (1.3 ms)',
+    );
+    expect(maskException(text, { format: { template, values: values.with(4, 'bob') } })).not.toMatch(/Ledger|ann/);
+  });
+
+  test('a stack trace keeps only the frames that name a function', () => {
+    const text = 'Code: 153. DB::Exception: Division by zero. (ILLEGAL_DIVISION)';
+    const trace =
+      ', Stack trace (when copying this message, always include the lines below):\n\n0. ? @ 0x01\n1. DB::divide() @ 0x02\n2. ? @ 0x03\n';
+    expect(maskLogLine(text + trace)).toBe(`${text}\n\n1. DB::divide() @ 0x02`);
+  });
+
   test('with query_text: none the quoted statement goes too', () => {
     const text =
       'Code: 46. DB::Exception: Unknown function. In scope SELECT salary FROM staff. (UNKNOWN_FUNCTION) (from [::1]:1) (in query: SELECT salary FROM staff)';
@@ -103,6 +152,7 @@ describe("the caller's context", () => {
   test('a traceparent is read only if it is well formed', () => {
     expect(parseTraceparent(valid)).toEqual(ids);
     expect(parseTraceparent(`01${valid.slice(2)}-more`)).toEqual(ids);
+    expect(parseTraceparent(valid.replace(/01$/, '02'))).toEqual({ ...ids, unsampled: true });
     const malformed = [
       `${valid}-more`,
       `ff${valid.slice(2)}`,
@@ -125,6 +175,12 @@ describe("the caller's context", () => {
       ['a', '1'],
       ['d', 'e'],
     ]);
+    expect(logCommentTags('{"id": 18446744073709551615, "s": "a\\"1"}')).toEqual(
+      new Map([
+        ['id', '18446744073709551615'],
+        ['s', 'a"1'],
+      ]),
+    );
     expect(logCommentTags('{broken').size).toBe(0);
   });
 });

@@ -9,6 +9,7 @@ test.each([
   ['shop.orders', 'shop.orders'],
   ['`pay-eu`.`a.b, \\`c`', 'pay-eu.a.b, `c'],
   [INNER, 'shop.(inner)'],
+  [`pay-eu..inner_id.${UUID}`, 'pay-eu.(inner)'],
   [`shop.\`.tmp.inner_id.${UUID}\``, 'shop.(inner)'],
   ['shop.`.inner.daily`', 'shop..inner.daily'],
   ['shop._tmp_replace_819e96ab2766d761_0aa6', 'shop.(temporary)'],

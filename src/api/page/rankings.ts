@@ -1,11 +1,15 @@
+import type { SourceConfig } from '../../config/schema.js';
 import { extentOf } from '../../lists.js';
 import type { Snapshot } from '../../metrics/metrics-exporter.js';
 import type { Attributes, Histogram } from '../../signals/records.js';
+import { isExcludedUser } from '../../tables/query-filter.js';
 import type { Activity } from '../../tables/resource-usage.js';
 import { pointsOf, WINDOW_US } from './points.js';
 
 const CHECKPOINT_US = 300e6;
 const RANKED = 6;
+/** Stands for the users and the databases that the source's filters leave out. */
+const EXCLUDED = '(excluded)';
 
 /** CPU seconds by activity, and for a user also counts. */
 type Cost = Partial<Record<Activity | 'queries' | 'failed', number>>;
@@ -31,7 +35,17 @@ function nameOf(attributes: Attributes, ...keys: string[]): string {
   return keys.flatMap((key) => attributes[key] ?? []).join('.') || '(none)';
 }
 
-function totalsOf(snapshot: Snapshot): Totals {
+function totalsOf(snapshot: Snapshot, config: SourceConfig | undefined): Totals {
+  const userOf = (attributes: Attributes) => {
+    const user = attributes['clickhouse.user'];
+    return config && typeof user === 'string' && isExcludedUser(user, config)
+      ? EXCLUDED
+      : nameOf(attributes, 'clickhouse.user');
+  };
+  const tableOf = (attributes: Attributes) =>
+    config?.query_log.exclude_databases.includes(String(attributes['clickhouse.database']))
+      ? EXCLUDED
+      : nameOf(attributes, 'clickhouse.database', 'clickhouse.table');
   const totals: Totals = { timeUs: snapshot.timeUs, users: new Map(), tables: new Map() };
   const add = (costs: Costs, name: string, field: keyof Cost, amount: number) => {
     const cost = costs.get(name) ?? {};
@@ -39,15 +53,15 @@ function totalsOf(snapshot: Snapshot): Totals {
     costs.set(name, cost);
   };
   for (const { attributes, value } of pointsOf(snapshot, 'clickhouse.query.cpu.time'))
-    add(totals.users, nameOf(attributes, 'clickhouse.user'), 'query', value);
+    add(totals.users, userOf(attributes), 'query', value);
   for (const { attributes, value } of pointsOf<Histogram>(snapshot, 'clickhouse.query.duration')) {
     const calls = value.counts.reduce((sum, count) => sum + count, 0);
-    add(totals.users, nameOf(attributes, 'clickhouse.user'), 'queries', calls);
-    if (attributes['error.type']) add(totals.users, nameOf(attributes, 'clickhouse.user'), 'failed', calls);
+    add(totals.users, userOf(attributes), 'queries', calls);
+    if (attributes['error.type']) add(totals.users, userOf(attributes), 'failed', calls);
   }
   for (const { attributes, value } of pointsOf(snapshot, 'clickhouse.table.cpu.time')) {
     const activity = (attributes['clickhouse.activity'] ?? 'other') as Activity;
-    add(totals.tables, nameOf(attributes, 'clickhouse.database', 'clickhouse.table'), activity, value);
+    add(totals.tables, tableOf(attributes), activity, value);
   }
   return totals;
 }
@@ -72,8 +86,10 @@ export class Rankings {
   private checkpoints: Totals[] = [];
   private latest: Totals | undefined;
 
+  constructor(private readonly config?: SourceConfig) {}
+
   add(snapshot: Snapshot): void {
-    const latest = (this.latest = totalsOf(snapshot));
+    const latest = (this.latest = totalsOf(snapshot, this.config));
     const startUs = latest.timeUs - WINDOW_US;
     if (this.checkpoints.length === 0) {
       // Sums that began with the backfill need no checkpoint, so a first run has something to show at once.

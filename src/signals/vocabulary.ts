@@ -1,0 +1,71 @@
+import { maskSql } from './mask-sql.js';
+import { MESSAGE_WORDS } from './message-words.js';
+import { replaceTokens } from './sql-tokens.js';
+
+export const WORD = String.raw`[\p{L}\p{N}\p{M}\p{So}_]+(?:'(?:t|s)\b)?`;
+const WORDS = new RegExp(WORD, 'gu');
+const SERVER_WORD = /^(?:to[A-Z]\w+Or(?:Zero|Null)|[A-Z]\w+(?:Transform|InputFormat|Source|Sink)|__table\d+)$/;
+/** A shorter number is too often both a count and, by chance, one of the query's literals. */
+const MIN_TELLING_DIGITS = 3;
+
+export const wordsOf = (text: string): string[] => text.match(WORDS) ?? [];
+
+/** What is known about the words that a message may hold. */
+export interface Known {
+  /** The unmasked query that the message is about. */
+  query?: string | undefined;
+  /** Whether that query parsed. */
+  parsed?: boolean | undefined;
+  /** The names of the tables that the message's row lists. */
+  tables?: string | undefined;
+  /** The server's settings, functions, types, formats and engines. */
+  serverNames?: ReadonlySet<string> | undefined;
+}
+
+/** Says which words are names, and which came from a query's literals. */
+export class Vocabulary {
+  private readonly query: string;
+  private readonly serverNames: ReadonlySet<string> | undefined;
+  private readonly names: ReadonlySet<string>;
+  private readonly secrets: ReadonlySet<string>;
+  private readonly numbers: readonly string[];
+
+  constructor({ query = '', parsed, tables = '', serverNames }: Known) {
+    this.query = query;
+    this.serverNames = serverNames;
+    this.names = new Set(wordsOf(`${maskSql(query, parsed)} ${tables}`));
+    let unescaped = '';
+    replaceTokens(query, (_kind, token) => ((unescaped += ` ${token.replace(/\\./g, ' ')}`), ''));
+    this.secrets = new Set(wordsOf(query + unescaped).filter((word) => !this.names.has(word)));
+    this.numbers = [...this.secrets].filter((word) => word.length >= MIN_TELLING_DIGITS && /^\d+$/.test(word));
+  }
+
+  /** It is in the query outside its literals, or names one of the query's tables. */
+  isName(word: string): boolean {
+    return this.names.has(word);
+  }
+
+  /** It is in the query, but only in a literal or a comment. */
+  isSecret(word: string): boolean {
+    return this.secrets.has(word);
+  }
+
+  /** Only the start is compared, because the server may have changed a literal's unit. */
+  mayBeLiteral(number: string): boolean {
+    return this.numbers.some((literal) => number.replace(/^-/, '').startsWith(literal));
+  }
+
+  isInQuery(text: string): boolean {
+    return this.query.includes(text);
+  }
+
+  /** Functions such as `age` and `user` are also plain words, which count only where the text calls them a function. */
+  isServers(word: string, called: boolean): boolean {
+    if (SERVER_WORD.test(word)) return true;
+    return (this.serverNames?.has(word) ?? false) && (called || /.[A-Z_\d]/.test(word));
+  }
+
+  isCommon(word: string): boolean {
+    return MESSAGE_WORDS.has(word.toLowerCase());
+  }
+}
