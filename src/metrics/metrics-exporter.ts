@@ -70,7 +70,7 @@ export class MetricsExporter {
   }
 
   private async sendAll(snapshots: Snapshot[]): Promise<boolean> {
-    const { monitor, stopping } = this.runtime;
+    const { monitor } = this.runtime;
     const isDelta = this.sender.destination.temporality === 'delta';
     try {
       let whole = true;
@@ -79,9 +79,9 @@ export class MetricsExporter {
       if (whole) monitor.recover(this.subject);
       return whole;
     } catch (error) {
-      if (error instanceof DestinationError)
+      if (!(error instanceof DestinationError)) throw error;
+      if (!this.sender.isStopping)
         monitor.fail(this.subject, `destination ${this.subject.destination}: ${error.message}`);
-      else if (error !== stopping.reason) throw error;
       return false;
     }
   }
@@ -138,9 +138,10 @@ export class MetricsExporter {
     // Datadog adds a distribution that is sent again. They go last, so that an outage is met before any is put at risk.
     const histogramsSent = await this.inParts(ofKind(metrics, 'histogram'), async (part) => {
       const batch = deltasOf(part);
-      if (batch.records.length === 0) return (advance(delta, part), { kind: 'accepted' });
       const before = { ...delta.series };
       advance(delta, part);
+      if (batch.records.length === 0) return { kind: 'accepted' };
+      // Stored first, so that it is not sent again after a crash either.
       save();
       const outcome = await this.sender.sendOnce(batch);
       if (!mayBeStored(outcome)) {

@@ -19,12 +19,12 @@ export class History {
   constructor(private readonly sources: readonly SourceConfig[]) {}
 
   add(source: string, snapshots: Snapshot[]): void {
-    const { interval } = this.sources.find(({ name }) => name === source)!.metrics;
+    const config = this.sources.find(({ name }) => name === source)!;
     for (const snapshot of snapshots) {
       const key = keyOf(source, snapshot.node);
       const { timeline, rankings } = this.nodes.get(key) ?? {
-        timeline: new Timeline(interval),
-        rankings: new Rankings(),
+        timeline: new Timeline(config.metrics.interval),
+        rankings: new Rankings(config),
       };
       timeline.add(snapshot);
       rankings.add(snapshot);

@@ -57,7 +57,7 @@ export class Timeline {
 
     const [point] = pointsOf(snapshot, CHARTS.cpu.metric);
     if (!point) return;
-    const sumsUs = point.timeUs ?? snapshot.timeUs;
+    const sumsUs = point.timeUs;
     const readIn = this.samples.find(({ timeUs }) => timeUs >= sumsUs) ?? this.samples.at(-1)!;
     Object.assign(readIn, { ...sums, timeUs: readIn.timeUs, sumsUs });
   }
