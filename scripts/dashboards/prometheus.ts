@@ -58,8 +58,7 @@ const QUERIES = [
   }),
   sumBy(['error_type'], rate('clickhouse_query_duration_seconds_count', `${USERS}, error_type!=""`), {
     title: 'Errors',
-    description:
-      "Failed requests, by the name of the error. A rate cannot show a series' first value, so a user's first errors of a kind may be missing.",
+    description: 'Failed requests, by the name of the error.',
     unit: 'reqps',
   }),
 ];

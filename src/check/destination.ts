@@ -1,6 +1,7 @@
-import type { DestinationConfig } from '../config/schema.js';
+import type { Config, DestinationConfig } from '../config/schema.js';
 import type { Outcome } from '../destinations/destination.js';
 import { backendOf, createDestination } from '../destinations/index.js';
+import { turnOffAdvice } from '../export/signal-advice.js';
 import type { Batch, Signal } from '../signals/records.js';
 import { ok, type Finding } from './finding.js';
 
@@ -24,7 +25,10 @@ function findingOf(signal: Signal, outcome: Outcome, ifNotTaken: string | undefi
 }
 
 /** An empty request proves the address and the credentials, and stores nothing. */
-export async function checkDestination(config: DestinationConfig): Promise<Finding[]> {
+export async function checkDestination(
+  config: DestinationConfig,
+  setUp: Pick<Config, 'fromEnvironment'>,
+): Promise<Finding[]> {
   const destination = await createDestination(config);
   const outcomes = new Map<Signal, Outcome>();
   for (const signal of destination.signals) {
@@ -36,6 +40,6 @@ export async function checkDestination(config: DestinationConfig): Promise<Findi
   // Where another signal gets through, the address is right and the backend has no use for this one.
   const addressIsRight = [...outcomes.values()].some(({ kind }) => kind === 'accepted');
   return [...outcomes].map(([signal, outcome]) =>
-    findingOf(signal, outcome, addressIsRight ? `Remove ${signal} from \`signals\`.` : backendOf(config).pathAdvice),
+    findingOf(signal, outcome, addressIsRight ? turnOffAdvice(signal, setUp) : backendOf(config).pathAdvice),
   );
 }

@@ -48,7 +48,7 @@ export async function check(options: CommonOptions & { offline?: boolean }): Pro
     const checked = sources.map(checkSource);
     sources.forEach(({ name }, i) => sections.push([`source ${name}`, checked[i]!]));
     for (const destination of config.destinations)
-      sections.push([`destination ${destination.name}`, checkDestination(destination)]);
+      sections.push([`destination ${destination.name}`, checkDestination(destination, config)]);
     sections.push(['together', Promise.all(checked).then(() => checkTogether(sources, config.destinations))]);
   }
 

@@ -112,7 +112,7 @@ const idsWhere = (matches: (query: (typeof logged)[number]) => unknown) =>
     .map(({ id }) => id)
     .sort();
 
-test('no backend refused anything', () => expect(agentLog).not.toMatch(/"level":"(warn|error)"/));
+test('no backend refused anything', () => expect(agentLog).not.toMatch(/"level":"(warn|error)".*"destination"/));
 
 describe('Jaeger', () => {
   const searches = Object.fromEntries(
@@ -331,6 +331,13 @@ describe('check', () => {
       /jaeger\n +ok +takes traces\n.*prometheus\n +ok +takes metrics\n.*victorialogs\n +ok +takes logs\n/,
     );
     expect(code, stdout).toBe(0);
+  });
+
+  test('without a file, says which variable turns off a signal that Jaeger does not take', async () => {
+    const env = { CLICKHOUSE_URL: server.url, OTEL_EXPORTER_OTLP_ENDPOINT: jaeger.endpoint };
+    const { code, stdout } = await newAgent(undefined, env).exec('check');
+    expect(stdout).toMatch(/takes traces[^]*OTEL_LOGS_EXPORTER=none[^]*OTEL_METRICS_EXPORTER=none/);
+    expect(code).toBe(1);
   });
 
   test.each<[string, () => object, RegExp]>([

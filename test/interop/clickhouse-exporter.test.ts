@@ -3,6 +3,7 @@ import { Chtail, otlpTo, sourceOf } from '../support/agent.js';
 import { ClickHouse } from '../support/clickhouse.js';
 import { Collector } from '../support/collector.js';
 import { everySignal, range, traceIdOf } from '../support/sample-batches.js';
+import { newAgent, ownServers } from '../support/scene.js';
 import { deliver, openDestination } from './destinations.js';
 import { runWorkload } from './workload.js';
 
@@ -94,3 +95,37 @@ test("the agent stores a server's real rows alike by both routes", async () => {
   expect(await server.quietly(`SELECT count() FROM agent_direct.otel_traces WHERE ${users}`)).toBe('200');
   await expectEqualTables('agent_direct', 'agent_exported');
 });
+
+test.each([
+  { database: 'looped', exclusions: { exclude_databases: ['looped'] } },
+  { database: 'default', exclusions: { exclude_users: ['collector'], exclude_query_kinds: ['AsyncInsertFlush'] } },
+])(
+  "an exporter into the tailed server's $database feeds itself, until what `check` names is excluded",
+  async ({ database, exclusions }) => {
+    const [tailed] = await ownServers({ version: '25.8', users: { collector: {} } });
+    const endpoint = `tcp://127.0.0.1:${tailed.options.tcpPort}`;
+    const collector = await exporterInto(database, { endpoint, username: 'collector', async_insert: true });
+    const chtail = newAgent({
+      sources: [sourceOf(tailed.url, { metrics: { enabled: false } })],
+      destinations: [otlpTo(collector.endpoint())],
+    });
+    const spansOfExports = async () => {
+      await tailed.flush();
+      await chtail.once();
+      return tailed.quietly(
+        `SELECT count() FROM ${database}.otel_traces WHERE match(SpanName, '(INSERT|new part).*otel_')`,
+      );
+    };
+    expect(await spansOfExports()).toBe('0');
+    const looped = await spansOfExports();
+    expect(Number(looped)).toBeGreaterThan(0);
+
+    const { query_log } = Object.assign(chtail.config.sources[0], { query_log: {} });
+    for (const [key, [value]] of Object.entries(exclusions)) {
+      expect((await chtail.exec('check')).stdout).toContain(`add ${value} to query_log.${key}`);
+      query_log[key] = [value];
+    }
+    expect((await chtail.exec('check')).stdout).not.toContain('stores telemetry');
+    expect(await spansOfExports()).toBe(looped);
+  },
+);

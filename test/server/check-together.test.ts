@@ -74,5 +74,5 @@ test.each([
     sources: [sourceOf(servers[0].url)],
     destinations: [otlpTo(endpoint, { signals: ['logs'] })],
   });
-  expect(await checkDestination(config.destinations[0])).toMatchObject([{ level }]);
+  expect(await checkDestination(config.destinations[0], config)).toMatchObject([{ level }]);
 });

@@ -8,7 +8,7 @@ import {
   type ClickHouseClient,
   type ClickHouseSettings,
 } from '@clickhouse/client';
-import { ownQueryId, sign } from '../../clickhouse/own.js';
+import { OWN_HEADERS, ownQueryId, sign } from '../../clickhouse/own.js';
 import { deadline } from '../../net/abort.js';
 import { createAgent, isLoopback } from '../../net/agent.js';
 import { throwIfProxyAnswered } from '../../net/explain.js';
@@ -43,6 +43,7 @@ export class WriterConnection {
       username,
       password,
       application: `chtail/${VERSION}`,
+      http_headers: OWN_HEADERS,
       http_agent: createAgent(url, tls, { keepAlive: true }),
       request_timeout: this.timeoutMs,
       compression: { request: !isLoopback(hostname) && { codec: 'gzip', level: 1 } },
