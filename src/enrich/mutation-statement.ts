@@ -17,8 +17,8 @@ const MUTATING =
   /^(?:DELETE|UPDATE)\b|\b(?:UPDATE|DELETE|MATERIALIZE|CLEAR|APPLY|(?:DROP|RENAME|MODIFY) COLUMN|DROP (?:INDEX|PROJECTION)|MODIFY TTL)\s/i;
 /** A statement that waited for its mutation may end in one of these: timed out, the mutation failed, or cancelled. */
 const CODES_AFTER_MUTATING = [0, 159, 341, 394];
-/** A statement makes its mutation at once, but may have started just before the second ended. */
-const START_SLACK_SECONDS = 1;
+/** A statement makes its mutation at once, which on a busy server may be this many seconds after its start. */
+const START_SLACK_SECONDS = 3;
 const MAX_STATEMENTS = 500;
 
 const COLUMNS = {
@@ -48,7 +48,7 @@ function made(mutation: Mutation, part: MutatedPart): boolean {
 const secondOf = (us: number) => Math.floor(us / 1e6);
 const numberOf = ({ id }: Mutation) => Number(/\d+/.exec(id)?.[0]);
 
-/** For one table. Where a second has more or fewer statements than mutations, none of them is paired. */
+/** For one table. Where a second's statements and mutations do not add up, none of them is paired. */
 export function pairInOrder<Statement extends Pick<Logged, 'startUs' | 'timeUs'>>(
   mutations: readonly Mutation[],
   statements: readonly Statement[],
@@ -56,13 +56,16 @@ export function pairInOrder<Statement extends Pick<Logged, 'startUs' | 'timeUs'>
   const pairs = new Map<string, Statement>();
   let unpaired = statements.toSorted((a, b) => a.startUs - b.startUs);
   const ordered = mutations.toSorted((a, b) => numberOf(a) - numberOf(b));
-  for (const [second, its] of groupBy(ordered, (mutation) => mutation.second)) {
-    const startedSince = (from: number) =>
-      unpaired.filter(
-        ({ startUs, timeUs }) => secondOf(startUs) >= from && secondOf(startUs) <= second && secondOf(timeUs) >= second,
-      );
-    const running = startedSince(second - START_SLACK_SECONDS);
-    if (running.length !== its.length) continue;
+  const bySecond = groupBy(ordered, (mutation) => mutation.second);
+  for (const [second, its] of bySecond) {
+    const running = unpaired.filter(({ startUs, timeUs }) => {
+      const age = second - secondOf(startUs);
+      return age >= 0 && age <= START_SLACK_SECONDS && secondOf(timeUs) >= second;
+    });
+    // The last to start may have made their mutations in the next second.
+    const surplus = running.splice(its.length);
+    const explained = surplus.every(({ timeUs }) => secondOf(timeUs) > second && bySecond.has(second + 1));
+    if (running.length < its.length || !explained) continue;
     its.forEach(({ id }, i) => pairs.set(id, running[i]!));
     unpaired = unpaired.filter((statement) => !running.includes(statement));
   }
@@ -80,7 +83,9 @@ async function statementsOf(
   const [first, last] = extentOf(wanted, ({ second }) => second);
   const [firstPart, lastPart] = extentOf(parts, ({ second }) => second);
   const ended = `((${between(first, last + NEAR_SECONDS)}) OR (${between(firstPart - NEAR_SECONDS, lastPart + FAR_SECONDS)}))`;
-  const starts = new Set(wanted.flatMap(({ second }) => [second - START_SLACK_SECONDS, second]));
+  const starts = new Set(
+    wanted.flatMap(({ second }) => Array.from({ length: START_SLACK_SECONDS + 1 }, (_, age) => second - age)),
+  );
   const where = `${ended} AND query_kind IN ('Alter', 'Delete', 'Update') AND toInt8(type) != 1
     AND exception_code IN ${list(CODES_AFTER_MUTATING)} AND toUnixTimestamp(query_start_time) IN ${list([...starts])}`;
   return (await readQueries(server, node, scope.settings, where, MAX_STATEMENTS)).filter(({ text: sql, internal }) => {

@@ -1,7 +1,7 @@
 import { sameStart } from '../clickhouse/node.js';
 import { extentOf } from '../lists.js';
 import type { RowSignal } from '../state/stream-key.js';
-import { isFinished, jobRecords, JOBS, startRecords, type Job } from '../tables/asynchronous-loader.js';
+import { isFinished, jobRecords, JOBS, jobsOfStart, startRecords, type Job } from '../tables/asynchronous-loader.js';
 import { noteOf, sendSummary, type SummaryResult, type SummaryRoute } from './summary.js';
 
 const TABLE = 'asynchronous_loader';
@@ -34,7 +34,7 @@ export async function sendStartupTrace(route: SummaryRoute, signals: readonly Ro
     .filter(({ stored }) => !(stored?.complete && sameStart(stored.startedAt, node.startedAt)));
   if (due.length === 0) return undefined;
 
-  const jobs = await source.server.ask(node, JOBS);
+  const jobs = jobsOfStart(await source.server.ask(node, JOBS));
   let failure: SummaryResult;
   for (const { signal, stored } of due) failure = (await sendJobs(route, jobs, signal, stored)) ?? failure;
   return failure;

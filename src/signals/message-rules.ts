@@ -4,7 +4,8 @@
  * of the server's, and may continue where another ends.
  *
  * - `{a|b}` is one of several fixed texts.
- * - `{name}`, `{grant}`, `{host}`, `{path}` (in Keeper) and `{n}` (a count or a limit) stay, even if the query has them in a literal.
+ * - `{name}`, `{grant}`, `{host}`, `{address}` (a host with its port),
+ *   `{path}` (in Keeper) and `{n}` (a count or a limit) stay, even if the query has them in a literal.
  * - `{word}` is a name that the server does not know. It stays unless it came from a literal or from row data.
  * - `{names}` is a list of names, which stays unless one came from a literal.
  * - `{url}` keeps its scheme and host, and `{syntax}` is the parser's list of what it expected.
@@ -14,8 +15,9 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
   {
     codes: 'any',
     sentences: [
-      'Received from {host}',
-      'There was an error on [{host}]',
+      'Received from {address}, {host}. DB::Exception',
+      'Received from {address}',
+      'There was an error on [{address}]',
       'while executing function {word}',
       'while pushing to view {name}',
       'while reading column {name}',
@@ -28,11 +30,11 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
       "Could not print diagnostic info because two last rows aren't in buffer (rare case)",
       'Buffer has gone, cannot extract information about what has been parsed',
       'Connection {refused|reset by peer} ({host}',
-      '{local|remote} address: {host}',
+      '{local|remote} address: {address}',
       'Timeout: connect timed out: {host}',
       'Timeout exceeded while {reading from|writing to} socket ({peer: |}{host}',
       'while {reading from|writing to} socket ({peer: |}{host}',
-      '{local|peer}: {host}',
+      '{local|peer}: {address}',
       'while receiving packet from {host}',
       '{No address for host|Not found address of host|Host not found|Cannot resolve host}{: | (}{host}',
       'All {connection tries|attempts to get table structure} failed. Log',

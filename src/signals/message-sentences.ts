@@ -6,7 +6,8 @@ const PLAIN_NAME = String.raw`(?:\x60[^\x60\n]*\x60|\.?[\p{L}\p{N}_$][\p{L}\p{N}
 const DOTTED_NAME = String.raw`${PLAIN_NAME}(?:\.${PLAIN_NAME})*(?: \([0-9a-f-]{36}\))?`;
 /** A name as messages print it: with its database, in any of the quotes, and a table with its UUID. */
 export const PRINTED_NAME = `(?:'${DOTTED_NAME}'|${DOTTED_NAME})`;
-export const HOST = String.raw`(?:\[[\da-fA-F:.]+\]|[\w-]+(?:\.[\w-]+)*)(?::\d+)?`;
+const HOST_NAME = String.raw`(?:\[[\da-fA-F:.]+\]|[\w-]+(?:\.[\w-]+)*)`;
+export const HOST = String.raw`${HOST_NAME}(?::\d+)?`;
 export const AMOUNT = String.raw`-?\d+(?:\.\d+)?(?: (?:[KMGTP]iB|B|thousand|million|billion|trillion)\b)?`;
 /** What the server adds to a message as the error travels up. A value at the end of a sentence runs until one of these. */
 const ADDITION = String.raw`(?=\.?(?:: [wW]hile |: \((?:at row|while|in file)|: Cannot parse \w+ from |: In scope |\. \([A-Z_]+\)|$))`;
@@ -17,6 +18,7 @@ const SLOTS = {
   names: String.raw`\[?${PRINTED_NAME}(?:, ?${PRINTED_NAME})*\]?`,
   grant: String.raw`[A-Z][A-Za-z ,]*(?:\([\w, \x60.]*\))?[a-z ]* ON [\w.*\x60-]*[\w*\x60]`,
   host: HOST,
+  address: String.raw`${HOST_NAME}:\d+`,
   path: String.raw`(?:/[\w.{}-]*[\w}])+`,
   n: AMOUNT,
   url: String.raw`\w+://\S*?(?=\.? |\)|$)`,
@@ -54,12 +56,13 @@ export interface Match {
   slots: { slot: Slot; from: number; to: number }[];
 }
 
-/** A message with no error code is held against the sentences of every code. */
+/** An exception that is quoted without its code is held against the sentences of every code. */
 export function sentenceFinder(message: string): (at: number) => Match | undefined {
   compiled ??= MESSAGE_RULES.flatMap(({ codes, sentences }) => sentences.map((each) => compile(each, codes)));
   const found = [...message.matchAll(/Code: (\d+)/g)].map(([, code]) => Number(code));
+  const lacksCode = found.length === 0 && message.includes('Exception');
   const sentences = compiled.filter(
-    ({ codes }) => codes === 'any' || found.length === 0 || codes.some((code) => found.includes(code)),
+    ({ codes }) => codes === 'any' || lacksCode || codes.some((code) => found.includes(code)),
   );
   return (at) => {
     for (const { pattern, slots } of sentences) {

@@ -99,8 +99,7 @@ export function jobsOfStart(jobs: readonly Job[]): Job[] {
 }
 
 /** The span over the start's jobs, once they have finished. */
-export function startRecords(all: readonly Job[], start: Start): Records {
-  const jobs = jobsOfStart(all);
+export function startRecords(jobs: readonly Job[], start: Start): Records {
   const failed = jobs.filter(({ status }) => status !== 'OK').length;
   return {
     span: {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../src/load-config.js';
-import { jobRecords, startRecords } from '../../src/tables/asynchronous-loader.js';
+import { jobRecords, jobsOfStart, startRecords } from '../../src/tables/asynchronous-loader.js';
 
 const [config] = parseConfig({ sources: [{ name: 'a', url: 'http://localhost:8123' }] }).sources;
 const start = { node: 'n', firstUs: 100 };
@@ -53,5 +53,8 @@ test('the start ends before a later CREATE DATABASE, however long its own pauses
     at('startup Atomic database default', 30),
     at('startup Atomic database shop', 30.5),
   ];
-  expect(startRecords(jobs, start).span).toMatchObject({ endUs: 30.5e6 + 50, attributes: [{ 'clickhouse.jobs': 3 }] });
+  expect(startRecords(jobsOfStart(jobs), start).span).toMatchObject({
+    endUs: 30.5e6 + 50,
+    attributes: [{ 'clickhouse.jobs': 3 }],
+  });
 });

@@ -19,3 +19,9 @@ test('mutations of one second go to its statements in order, and to none if a st
     ['mutation_10.txt', second],
   ]);
 });
+
+test('a statement that starts at the end of a second gets the mutation of the next', () => {
+  const statements = [statement(10.2, 10.3), statement(10.99, 11.1)];
+  expect([...pairInOrder([mutation(1, 10), mutation(2, 11)], statements).values()]).toEqual(statements);
+  expect(pairInOrder([mutation(1, 10)], statements).size).toBe(0);
+});

@@ -1,12 +1,30 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { FULL_VERSIONS } from '../support/clickhouse.js';
 import { ownServers, scene } from '../support/scene.js';
 import { eventually, freePort } from '../support/wait.js';
 
+test.each(FULL_VERSIONS)(
+  "on %s, an error from another node keeps its sentence, by that node's text_log",
+  async (version) => {
+    const servers = await ownServers({ version }, { version });
+    for (const [i, server] of servers.entries())
+      await server.quietly(`CREATE TABLE t ENGINE = Memory AS SELECT '${['[1]', 'secret'][i]}' AS s`);
+    const sql = 'SELECT CAST(s AS Array(UInt8)) FROM cluster(default, default.t)';
+    await servers[0].sql(sql, { params: { query_id: 'remote' } }).catch(() => {});
+    await Promise.all(servers.map((server) => server.flush()));
+    const { agent, receiver } = await scene(servers[0].url, { cluster: 'default' });
+    await agent.once();
+    expect(receiver.querySpan('remote').statusMessage).toContain(
+      `Received from 127.0.0.1:${servers[1].options.tcpPort}. DB::Exception: Array does not start with '[' character`,
+    );
+  },
+);
+
 const CALLER = { traceId: 'ab'.repeat(16), spanId: 'cd'.repeat(8) };
 
 test.each(FULL_VERSIONS)(
-  'on %s, per-host queries and mutations lead to their statement and its user',
+  'on %s, per-host queries and mutations lead to their statement, and the start ends with the start',
   async (version) => {
     const [server] = await ownServers({ version, interserverPort: await freePort() });
     const run = (id: string, user: string, sql: string) => server.sql(sql, { user, params: { query_id: id } });
@@ -25,8 +43,11 @@ test.each(FULL_VERSIONS)(
     await run('local', 'bob', 'DELETE FROM t WHERE n = 4');
     await run('hidden', 'bob', 'ALTER TABLE t ON CLUSTER default ADD COLUMN salary UInt8');
     await server.flush();
+    const startedByUs = Date.now() * 1000;
+    await sleep(1000);
+    await server.quietly('CREATE DATABASE later');
 
-    const { agent, receiver } = await scene(server.url);
+    const { agent, receiver } = await scene(server.url, { asynchronous_loader: {} });
     await agent.once();
     const perHost = (id: string) =>
       receiver.spans.filter(
@@ -53,6 +74,10 @@ test.each(FULL_VERSIONS)(
       by('local', 'bob'),
       by('local', 'bob'),
     ]);
+
+    const start = receiver.spans.find(({ name }) => name === 'server start')!;
+    expect(start.endUs).toBeLessThan(startedByUs);
+    expect(receiver.spans.filter(({ name }) => name.endsWith('database later'))).toEqual([]);
 
     const filtered = await scene(server.url, { query_log: { exclude_users: ['bob'] } });
     await filtered.agent.once();
