@@ -48,8 +48,14 @@ test("on a mixed load the five add up to the process's CPU time, and nothing is 
   expect(Math.abs((five - totalBefore) / used - 1)).toBeLessThan(0.1);
   expect(five - totalBefore).toBeLessThan(used);
   expect(Math.abs(five / latest(receiver, 'clickhouse.cpu.total') - 1)).toBeLessThan(0.01);
-  expect(cpuOf(receiver, 'merge')).toBeCloseTo(await logged('part_log', "event_type = 'MergeParts'"), 1);
-  expect(cpuOf(receiver, 'mutation')).toBeCloseTo(await logged('part_log', "event_type = 'MutatePart'"), 4);
+  // A job that outlasts a flush is apportioned while it runs. It may keep more than it used, but only from that part.
+  const expectSettled = (activity: string, booked: number, measured: number) => {
+    const apportioned = latest(receiver, 'clickhouse.cpu.apportioned', { 'clickhouse.activity': activity });
+    expect(booked, activity).toBeGreaterThan(measured - 0.05);
+    expect(booked, activity).toBeLessThan(measured + apportioned + 1e-4);
+  };
+  expectSettled('merge', cpuOf(receiver, 'merge'), await logged('part_log', "event_type = 'MergeParts'"));
+  expectSettled('mutation', cpuOf(receiver, 'mutation'), await logged('part_log', "event_type = 'MutatePart'"));
   expect(cpuOf(receiver, 'query')).toBeCloseTo(
     await logged('query_log', "user != 'chtail' AND query_kind != 'Optimize'"),
     1,
@@ -58,9 +64,11 @@ test("on a mixed load the five add up to the process's CPU time, and nothing is 
   expect(alice).toBeGreaterThanOrEqual(whileRunning as number);
   expect(alice).toBeCloseTo(await logged('query_log', "user = 'alice'"), 4);
   expect(latest(receiver, 'clickhouse.query.duration', { 'clickhouse.user': 'bob' })).toBe(8);
-  expect(
+  expectSettled(
+    'merge',
     latest(receiver, 'clickhouse.table.cpu.time', { 'clickhouse.table': 't', 'clickhouse.activity': 'merge' }),
-  ).toBeCloseTo(await logged('part_log', "event_type = 'MergeParts' AND table = 't'"), 4);
+    await logged('part_log', "event_type = 'MergeParts' AND table = 't'"),
+  );
   expect(latest(receiver, 'clickhouse.memory.usage')).toBeGreaterThan(1e6);
   expect(matching(receiver, 'clickhouse.disk.io').length % 10).toBe(0);
   expect(seriesThatFell(receiver)).toEqual([]);
