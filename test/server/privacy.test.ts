@@ -110,6 +110,7 @@ test('filters hold for odd names, early failures, log lines and top queries', as
   await server
     .sql('SELECT nickname FROM default.people', { params: { database: 'pay-eu', query_id: 'kept' } })
     .catch(() => {});
+  for (const user of ['default', 'bob', 'alice']) await server.sql('SELECT count() FROM people', { user });
   await server.flush();
   // A copy in a minute that is over makes the top queries.
   await server.quietly(`INSERT INTO system.query_log SELECT * REPLACE (event_time - 120 AS event_time,
@@ -119,7 +120,12 @@ test('filters hold for odd names, early failures, log lines and top queries', as
   await agent.once();
 
   const queries = receiver.spans.filter(({ attributes }) => 'clickhouse.query_type' in attributes);
-  expect(queries.map(({ name }) => name)).toEqual(['SELECT default.people', 'SELECT default.people']);
-  expect(receiver.logs.filter(({ event }) => event === 'db.server.top_query').length).toBeGreaterThan(5);
+  expect(queries.map(({ name }) => name)).toEqual(Array(6).fill('SELECT default.people'));
+  const top = receiver.logs.filter(({ event }) => event === 'db.server.top_query');
+  expect(top.length).toBeGreaterThan(5);
+  expect(top.find(({ body }) => body === 'SELECT count() FROM people')!.attributes).toMatchObject({
+    'clickhouse.calls': 3,
+    'clickhouse.users': 'alice, default',
+  });
   expect(JSON.stringify([receiver.spans, receiver.logs])).not.toMatch(/cards|salary|bob|system\.tables/);
 });
