@@ -109,6 +109,7 @@ tests:
       - { series: 'chtail_rows_refused_total{source="prod",node="a",table="query_log",destination="otlp"}', values: '0x70 2x90' }
       - { series: 'chtail_gaps_total{source="prod",node="a",table="query_log",destination="otlp"}', values: '0x70 1x90' }
       - { series: 'chtail_server_drops_total{source="prod",node="a"}', values: '0x70 9x90' }
+      - { series: 'chtail_unlogged_queries_total{source="prod",node="a"}', values: '0x70 20x90' }
     promql_expr_test:
       - expr: *firing
         eval_time: 70m
@@ -119,6 +120,7 @@ tests:
           - { labels: '{alertname="ChtailRowsRefused"}', value: 1 }
           - { labels: '{alertname="ChtailGap"}', value: 1 }
           - { labels: '{alertname="ChtailServerDropsRows"}', value: 1 }
+          - { labels: '{alertname="ChtailUnloggedQueries"}', value: 1 }
       - expr: *firing
         eval_time: 135m
         exp_samples: []

@@ -70,6 +70,15 @@ groups:
         annotations:
           summary: '{{ $labels.node }} threw log rows away before storing them. See its SystemLog lines.'
 
+      # Leave this rule out where some users have log_queries = 0 on purpose.
+      - alert: ChtailUnloggedQueries
+        expr: |
+          increase(chtail_unlogged_queries_total[1h]) > 0
+            or (chtail_unlogged_queries_total > 0 unless chtail_unlogged_queries_total offset 1h)
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.node }} ran queries that have no readable row in query_log. `chtail status` names their users.'
+
       - alert: ChtailRecordsSetAside
         expr: chtail_set_aside_records > 0
         for: 1h

@@ -43,7 +43,6 @@ ALTER SETTINGS PROFILE chtail_reader SETTINGS
     join_use_nulls = 0,
     prefer_column_name_to_alias = 0,
     distributed_group_by_no_merge = 0,
-    additional_table_filters = '{}',
     additional_result_filter = '',
     session_timezone = '',
     dialect = 'clickhouse',
@@ -81,7 +80,6 @@ ALTER SETTINGS PROFILE chtail_reader SETTINGS
     force_optimize_projection = 0,
     force_optimize_skip_unused_shards = 0,
     implicit_transaction = 0,
-    force_data_skipping_indices = '',
     force_optimize_projection_name = '',
     max_query_size = 262144,
     max_ast_depth = 1000,
@@ -120,6 +118,7 @@ GRANT SELECT ON system.predicate_statistics_log, SELECT ON system.predicate_stat
 
 -- For trace context, the server's start, its count of its queries, and the metrics.
 GRANT SELECT ON system.opentelemetry_span_log TO chtail;
+GRANT SELECT ON system.mutations TO chtail;
 GRANT SELECT ON system.asynchronous_loader TO chtail;
 GRANT SELECT ON system.events TO chtail;
 GRANT SELECT ON system.parts TO chtail;
@@ -132,7 +131,6 @@ GRANT SELECT ON system.disks TO chtail;
 GRANT SELECT ON system.merges TO chtail;
 GRANT SELECT ON system.metric_log TO chtail;
 GRANT SELECT ON system.metrics TO chtail;
-GRANT SELECT ON system.mutations TO chtail;
 GRANT SELECT ON system.replicas TO chtail;
 GRANT SELECT ON system.replicated_fetches TO chtail;
 

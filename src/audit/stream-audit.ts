@@ -1,6 +1,7 @@
 import type { Node } from '../clickhouse/node.js';
 import { Enricher } from '../enrich/enricher.js';
 import type { Exporter } from '../export/exporter.js';
+import type { ExportFailure } from '../export/signal-exporter.js';
 import { extentOf, groupBy } from '../lists.js';
 import type { Source } from '../source/source.js';
 import { TableReader } from '../source/table-reader.js';
@@ -41,7 +42,7 @@ export class StreamAudit {
     private readonly source: Source,
     private readonly node: Node,
     private readonly table: ShippedTable,
-    private readonly stream: StoredStream,
+    readonly stream: StoredStream,
     private readonly exporter: Exporter,
     private readonly signals: readonly RowSignal[],
   ) {
@@ -78,8 +79,8 @@ export class StreamAudit {
     return minutes;
   }
 
-  /** Sends the rows of a minute that cannot be shown to have been acknowledged. Returns how many were sent. */
-  async repair(minute: number): Promise<number> {
+  /** Sends the rows of a minute that cannot be shown to have been acknowledged. What was sent is recorded, also if some were not. */
+  async repair(minute: number): Promise<{ sent: number; failure: ExportFailure | undefined }> {
     const { source, node, stream, exporter, signals } = this;
     const range = { from: Math.max(minute, stream.ledger.position.origin), to: minute + 59 };
     const before = stream.ledger.tallies(range).get(minute) ?? NOTHING;
@@ -87,26 +88,32 @@ export class StreamAudit {
     const unproven = unprovenRows(present, before, stream.ledger.detailOf(minute)).flatMap(({ rows }) => rows);
     const entries: Entry[] = [];
     const commits: (() => void)[] = [];
+    let failure: ExportFailure | undefined;
     for await (const { rows, records } of this.recordsOf(unproven)) {
       const slice = { resource: source.resourceOf(node), makeRecords: () => records, rows, stream, signals };
-      const { statuses, failure, commit } = await exporter.sendRows(slice);
-      if (failure) throw new Error(failure.message);
+      const { statuses, commit, failure: its } = await exporter.sendRows(slice);
       if (commit) commits.push(commit);
-      rows.forEach((row, i) => entries.push(entryOf(row, statuses[i] as Entry['status'])));
+      statuses.forEach((status, i) => status !== 'deferred' && entries.push(entryOf(rows[i]!, status)));
+      failure = its ?? failure;
+      if (failure?.stop) break;
     }
-    if (entries.length < unproven.length) throw new Error('rows were removed from the table during the repair.');
 
     const sent = { ...NOTHING };
     for (const entry of entries) addToTally(sent, entry);
-    const untouched = present.length - entries.length;
+    const unsent = new Set(unproven.map(idOf));
+    for (const entry of entries) unsent.delete(idOf(entry));
+    const acknowledged = present.filter((row) => !unsent.has(idOf(row)));
+    const untouched = present.length - unproven.length;
     const whole = {
-      ...checksumOf(present),
+      ...checksumOf(acknowledged),
       filtered: sent.filtered + Math.min(untouched, before.filtered),
       refused: sent.refused + Math.min(untouched, before.refused),
-      detail: detailOfRows(present),
+      detail: detailOfRows(acknowledged),
     };
-    if (entries.length > 0) stream.ledger.amend(minute, entries, whole, () => commits.forEach((commit) => commit()));
-    return entries.filter(({ status }) => status === 'sent').length;
+    stream.ledger.amend(minute, entries, entries.length > 0 ? whole : undefined, () =>
+      commits.forEach((commit) => commit()),
+    );
+    return { sent: entries.filter(({ status }) => status === 'sent').length, failure };
   }
 
   private async countMinute(minute: number, parts: Part[]): Promise<Counts> {

@@ -2,7 +2,6 @@ import { Asleep } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Exporter } from '../export/exporter.js';
-import { givesBothSignals, splitSignalOf } from '../pipeline/signal-split.js';
 import { CoverageWatch, type NodeCoverage } from '../source/coverage-watch.js';
 import { sentenceOf } from '../source/diagnosis.js';
 import { hasLeft, isDown, KNOWN_NODE_NOTE, type KnownNode } from '../source/known-node.js';
@@ -10,7 +9,7 @@ import { NOTHING_TO_READ, readsNothing } from '../source/missing-tables.js';
 import type { Source } from '../source/source.js';
 import { openStream } from '../source/stream-start.js';
 import type { State } from '../state/state.js';
-import type { StreamKey } from '../state/stream-key.js';
+import { ROW_SIGNALS, type StreamKey } from '../state/stream-key.js';
 import { tablesFor, type ShippedTable } from '../tables/index.js';
 import { sumOf, worstOf, type Counts } from './reconcile.js';
 import { resendSetAside } from './set-aside.js';
@@ -35,6 +34,11 @@ export interface Verification {
   skipped: string[];
 }
 
+interface Compared {
+  audit: StreamAudit;
+  minutes: Map<number, Counts>;
+}
+
 /** Compares one source's rows, from the second `since` on, with what its destinations have acknowledged. */
 export class SourceAudit {
   private readonly result: Verification = {
@@ -50,7 +54,8 @@ export class SourceAudit {
     private readonly source: Source,
     private readonly state: State,
     private readonly since: number,
-    private readonly repairs: boolean,
+    /** Set if missing rows are to be sent. */
+    private readonly repairs: { besideAgent: boolean } | undefined,
   ) {}
 
   async run(exporters: Exporter[]): Promise<Verification> {
@@ -95,7 +100,9 @@ export class SourceAudit {
     const { source, result } = this;
     const what = this.nameOf(node);
     for (const diagnosis of await source.inspector.inspectFully(node))
-      (diagnosis.level === 'fail' ? result.errors : result.warnings).push(`${what}: ${sentenceOf(diagnosis)}`);
+      (diagnosis.level === 'fail' || diagnosis.shortensAnswers ? result.errors : result.warnings).push(
+        `${what}: ${sentenceOf(diagnosis)}`,
+      );
     if (!source.config.query_log.enabled) return;
     const advice = CoverageWatch.adviceFor(node);
     if (advice) result.warnings.push(`${what}: ${advice}`);
@@ -130,11 +137,12 @@ export class SourceAudit {
     what: string,
   ): Promise<void> {
     const { result, since } = this;
-    const compare = async () => {
+    const compare = async (): Promise<Compared[]> => {
       const audits = this.auditsOf(node, table, exporter, key);
       const compared = [];
       for (const audit of audits) compared.push({ audit, minutes: await audit.verify(since) });
-      return compared;
+      // The agent removes a catch-up stream when it has drawn level, and its ledger then reads as empty.
+      return audits.every(({ stream }) => stream.exists) ? compared : compare();
     };
     const compared = await compare();
     let report = reportOf(
@@ -144,8 +152,7 @@ export class SourceAudit {
     if (this.repairs && report.missing + report.refused > 0) {
       await this.noting(what, async () => {
         result.repaired += (await resendSetAside(this.state.setAsideOf(key), exporter.sender)).sent;
-        for (const { audit, minutes } of compared)
-          for (const [minute, { missing }] of minutes) if (missing > 0) result.repaired += await audit.repair(minute);
+        for (const each of compared) await this.repair(each, what);
       });
       report = reportOf(
         key,
@@ -155,16 +162,38 @@ export class SourceAudit {
     result.streams.push(report);
   }
 
+  private async repair({ audit, minutes }: Compared, what: string): Promise<void> {
+    const { result } = this;
+    const { stream } = audit;
+    const missing = [...minutes].filter(([, counts]) => counts.missing > 0).map(([minute]) => minute);
+    // A running agent sends the rows of its open minutes itself, and they would arrive twice.
+    const ours = missing.filter((minute) => !this.repairs!.besideAgent || stream.ledger.isClosed(minute));
+    if (ours.length < missing.length)
+      result.warnings.push(
+        `${what}: ${missing.length - ours.length} minutes are left to the running agent, which has yet to send them.`,
+      );
+    const messages = new Set<string>();
+    for (const minute of ours) {
+      if (!stream.exists) break;
+      const { sent, failure } = await audit.repair(minute);
+      result.repaired += sent;
+      if (failure) messages.add(`${what}: ${failure.message}`);
+      if (failure?.holds === 'signal') break;
+    }
+    result.errors.push(...messages);
+  }
+
   /** One audit, or one for each signal while a signal has a position of its own. */
   private auditsOf(node: Node, table: ShippedTable, exporter: Exporter, key: StreamKey): StreamAudit[] {
     const { source, state } = this;
-    const split = givesBothSignals(table.name) ? splitSignalOf(state, key) : undefined;
-    return (split ? [undefined, split] : [undefined]).flatMap((signal) => {
-      const signals = exporter.signals.filter((each) => (signal ? each === signal : each !== split));
-      if (signals.length === 0) return [];
-      const stream = openStream(state, source, { destination: key.destination, node, table, signal });
-      if (!stream) throw new Error('chtail has not run with these names and this state_dir.');
-      return [new StreamAudit(source, node, table, stream, exporter, signals)];
+    const catchUp = ROW_SIGNALS.map((signal) => state.findStream(key, signal)).find(Boolean);
+    const ordinary = openStream(state, source, { destination: key.destination, node, table });
+    if (!ordinary) throw new Error('chtail has not run with these names and this state_dir.');
+    return (catchUp ? [ordinary, catchUp] : [ordinary]).flatMap((stream) => {
+      const signals = exporter.signals.filter((each) =>
+        stream.signal ? each === stream.signal : each !== catchUp?.signal,
+      );
+      return signals.length > 0 ? [new StreamAudit(source, node, table, stream, exporter, signals)] : [];
     });
   }
 }

@@ -71,7 +71,8 @@ function profileOf(since: (year: number, month: number) => boolean | undefined):
           ),
           0,
         ),
-        additional_table_filters: '{}',
+        // additional_table_filters must never be set here. The server stores a map in a profile in a form that it
+        // cannot parse, and then fails to start. The inspector reports that setting instead.
         additional_result_filter: '',
         session_timezone: '',
         dialect: 'clickhouse',
@@ -96,7 +97,6 @@ function profileOf(since: (year: number, month: number) => boolean | undefined):
           force_index_by_date force_primary_key force_optimize_projection force_optimize_skip_unused_shards implicit_transaction`),
           0,
         ),
-        force_data_skipping_indices: '',
         force_optimize_projection_name: '',
         max_query_size: 262_144,
         max_ast_depth: 1000,

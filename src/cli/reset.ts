@@ -23,7 +23,7 @@ export function reset({ source, node, refused, ...options }: Options): number {
     const setAside = state.setAside({ source, node });
     if (refused) {
       say(
-        `Discarded ${setAside.reduce((sum, records) => sum + records.discard(), 0)} set-aside records. No position has changed.`,
+        `Discarded ${setAside.reduce((sum, records) => sum + state.discard(records), 0)} set-aside records. No position has changed.`,
       );
       return 0;
     }

@@ -2,6 +2,7 @@ import { COUNTS, sumOf } from '../audit/reconcile.js';
 import { SourceAudit, type StreamReport } from '../audit/verify.js';
 import { loadConfig } from '../load-config.js';
 import { describeCoverage, UNLOGGED_CAUSES } from '../source/coverage.js';
+import { State } from '../state/state.js';
 import { openRoutes } from './routes.js';
 import { visitState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -30,11 +31,10 @@ export async function verify(
   const sinceUs = parseTime(options.since, '--since');
   const config = loadConfig(options.config);
   const state = visitState(config, { writes: options.repair ?? false });
+  const repairs = options.repair ? { besideAgent: State.isOwned(config.state_dir) } : undefined;
   const results = [];
   for (const { source, exporters } of await openRoutes(config, config.sources, config.destinations)) {
-    results.push(
-      await new SourceAudit(source, state, Math.floor(sinceUs / 1e6), options.repair ?? false).run(exporters),
-    );
+    results.push(await new SourceAudit(source, state, Math.floor(sinceUs / 1e6), repairs).run(exporters));
   }
   state.close();
 

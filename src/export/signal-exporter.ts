@@ -21,6 +21,8 @@ export interface ExportFailure extends SinkFailure {
   holds: 'stream' | 'signal';
   /** Someone has to act before another attempt can succeed. */
   needsFix: boolean;
+  /** The signal is held, yet a firewall may object only to these records. Another stream's request would show that. */
+  mayBeRecords?: boolean;
 }
 
 export type SignalResult = Pick<SplitResult, 'statuses' | 'reasons'> & { failure: ExportFailure | undefined };
@@ -74,7 +76,9 @@ export class SignalExporter {
       recordsPerRequest: this.recordsPerRequest,
     });
     const waiting = records.find(({ index }) => !statuses[index]);
-    const failure = unanswered ? this.failureOf(unanswered) : waiting && this.refusalOf(reasons.get(waiting.index)!);
+    const failure = unanswered
+      ? this.failureOf(unanswered, waiting!)
+      : waiting && this.refusalOf(reasons.get(waiting.index)!);
     if (failure) this.noteFailure(failure, startedAt, unanswered?.kind === 'retry' ? unanswered.retryAfterMs : 0);
     return { statuses, reasons, failure };
   }
@@ -140,9 +144,15 @@ export class SignalExporter {
     return statuses.map((status) => (status === 'sent' && unplaced-- > 0 ? 'refused' : status));
   }
 
-  private failureOf(outcome: Unanswered): ExportFailure {
-    const holds = outcome.kind === 'retry' && outcome.suspect === 'content' ? 'stream' : 'signal';
-    return { signal: this.signal, message: outcome.message, holds, needsFix: outcome.kind === 'hold', stop: true };
+  private failureOf(outcome: Unanswered, first: PendingRecord): ExportFailure {
+    const failure = { signal: this.signal, message: outcome.message, stop: true };
+    if (outcome.kind === 'retry')
+      return { ...failure, holds: outcome.suspect === 'content' ? 'stream' : 'signal', needsFix: false };
+    const name = `held from ${first.identity}`;
+    const mayBeRecords = !outcome.signalNotTaken;
+    const holds = mayBeRecords && this.evidence.othersAcceptedAfter(name) ? 'stream' : 'signal';
+    this.evidence.refused(name);
+    return { ...failure, holds, needsFix: true, mayBeRecords };
   }
 
   /** Later rows get a chance, more of them each time, because they may show that only these records are at fault. */

@@ -2,7 +2,7 @@ import type { Node } from '../clickhouse/node.js';
 import type { Backoff } from '../export/backoff.js';
 import { missingTableAdvice, NOTHING_TO_READ, readsNothing, ungrantedCopyAdvice } from '../source/missing-tables.js';
 import type { NodeTracker } from '../source/node-tracker.js';
-import type { RowSignal } from '../state/stream-key.js';
+import type { RowSignal, StreamKey } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import { tablesFor } from '../tables/index.js';
 import { PollInterval } from './poll-interval.js';
@@ -114,7 +114,10 @@ export class Pipeline implements Task {
 
   private splitIfOneSignalFails(): boolean {
     const { exporter, runtime } = this.route;
-    const failures = this.main.failures().filter(({ failure }) => failure);
+    const all = this.main.failures().filter(({ failure }) => failure);
+    // A signal that is held whole stops every stream, so it counts for more than one that holds a single stream.
+    const whole = all.filter(({ failure }) => failure!.holds === 'signal');
+    const failures = whole.length > 0 ? whole : all;
     const failing = new Set(failures.map(({ failure }) => failure!.signal));
     const lasts = failures.some(
       ({ failure, backoff }) =>
@@ -137,7 +140,12 @@ export class Pipeline implements Task {
     const { catchUp } = this;
     const { state, monitor } = this.route.runtime;
     if (!catchUp?.complete || catchUp.polling || this.main.failures().length > 0) return;
-    if (!haveDrawnLevel(state, this.subject, catchUp.signal)) return;
+    const { source, exporter } = this.route;
+    const tables = tablesFor(source.config, exporter.signals);
+    const isPolled = ({ node, table }: StreamKey) =>
+      tables.some(({ name }) => name === table) &&
+      (source.nodes.find(({ id }) => id === node)?.tables.has(table) ?? this.tracker.presence().has(node));
+    if (!haveDrawnLevel(state, this.subject, catchUp.signal, isPolled)) return;
     for (const pipeline of this.pipelines()) pipeline.close();
     rejoinStreams(state, this.subject, catchUp.signal);
     this.arrange(undefined);

@@ -31,6 +31,8 @@ export class SignalPipeline {
   readonly scheduler: StreamScheduler<ShippedRow>;
   /** When a row that had been waiting for more than a minute last got through. */
   backlogAt = 0;
+  /** By node, what a problem with its summaries is reported under. */
+  private readonly summarySubjects = new Map<string, Subject>();
 
   /** With `catchingUp`, it reads the catch-up streams of its one signal. */
   constructor(
@@ -53,9 +55,12 @@ export class SignalPipeline {
   /** Whether everything was delivered. */
   async poll(nodes: readonly Node[]): Promise<boolean> {
     const unfinished = await this.scheduler.poll(nodes);
-    // These come after the rows, because a newer record would move Loki's window past a backlog.
-    for (const node of nodes.filter(({ id }) => !unfinished.has(id)))
-      if (!(await this.sendSummaries(node))) unfinished.add(node.id);
+    // These come after the queries, because a newer record would move Loki's window past their backlog.
+    const isHeld = this.signals.some((signal) => this.isWaiting(signal));
+    const isDue = (node: Node) =>
+      !unfinished.has(node.id) || (!isHeld && this.scheduler.streamOf(node, 'query_log')?.tailer.caughtUp);
+    for (const node of nodes.filter(isDue)) if (!(await this.sendSummaries(node))) unfinished.add(node.id);
+    this.withdrawSummaries((id) => !nodes.some((node) => node.id === id));
     if (unfinished.size > 0) return false;
     for (const signal of this.signals) this.route.exporter.bySignal.get(signal)!.recover();
     return true;
@@ -71,17 +76,13 @@ export class SignalPipeline {
   /** Its streams are about to be polled by another pipeline, which reports their problems anew. */
   close(): void {
     for (const { stored } of this.scheduler.streams()) stored.saveProgress();
-    const subjects = [
-      ...this.scheduler.failing().map(({ subject }) => subject),
-      ...this.route.source.nodes.map((node) => this.summariesSubject(node)),
-    ];
-    for (const subject of subjects) this.route.runtime.monitor.withdraw(subject);
+    for (const { subject } of this.scheduler.failing()) this.route.runtime.monitor.withdraw(subject);
+    this.withdrawSummaries(() => true);
   }
 
-  private summariesSubject(node: Node): Subject {
-    const { source, exporter } = this.route;
-    const signal = this.signals.length === 1 ? this.signals[0] : undefined;
-    return { source: source.name, destination: exporter.destination.name, node: node.id, table: 'reports', signal };
+  private withdrawSummaries(concerns: (node: string) => boolean): void {
+    for (const [node, subject] of this.summarySubjects)
+      if (concerns(node) && this.summarySubjects.delete(node)) this.route.runtime.monitor.withdraw(subject);
   }
 
   private signalsOf(table: ShippedTable): RowSignal[] {
@@ -137,7 +138,15 @@ export class SignalPipeline {
   private async sendSummaries(node: Node): Promise<boolean> {
     const { source, exporter, runtime } = this.route;
     const { monitor, state, stopping } = runtime;
-    const subject = this.summariesSubject(node);
+    const signal = this.signals.length === 1 ? this.signals[0] : undefined;
+    const subject = {
+      source: source.name,
+      destination: exporter.destination.name,
+      node: node.id,
+      table: 'reports',
+      signal,
+    };
+    this.summarySubjects.set(node.id, subject);
     const summary = { source, exporter, state, monitor, node };
     try {
       const failures = [await sendStartupTrace(summary, this.signals)];

@@ -6,6 +6,7 @@ import { signalsOf } from '../tables/index.js';
 // A row's span and log share one position, so that the row is read once. While the destination takes only one of the two
 // signals, the other gets a copy of each position, in a catch-up stream. The copies go when they have drawn level.
 
+type Pair = [ordinary: StoredStream | undefined, catchUp: StoredStream | undefined];
 type Route = Pick<StreamKey, 'source' | 'destination'>;
 
 /** Whether a table has a stream for each signal while they are split. */
@@ -23,31 +24,40 @@ export function splitStreams(state: State, route: Route, signal: RowSignal): voi
   });
 }
 
-function pairsOf(
-  state: State,
-  route: Route,
-  signal: RowSignal,
-): [StoredStream | undefined, StoredStream | undefined][] {
+function pairsOf(state: State, route: Route, signal: RowSignal): Pair[] {
   const keys = new Map(state.streams(route).map(({ key }) => [`${key.node} ${key.table}`, key]));
   return [...keys.values()]
     .filter(({ table }) => givesBothSignals(table))
     .map((key) => [state.findStream(key), state.findStream(key, signal)]);
 }
 
-/** Whether each catch-up stream has delivered just the rows that its ordinary stream has. */
-export const haveDrawnLevel = (state: State, route: Route, signal: RowSignal): boolean =>
-  pairsOf(state, route, signal).every(
-    ([ordinary, catchUp]) => ordinary && catchUp && ordinary.ledger.isLevelWith(catchUp.ledger),
-  );
+const isLevel = ([ordinary, catchUp]: Pair): boolean =>
+  Boolean(ordinary && catchUp && ordinary.ledger.isLevelWith(catchUp.ledger));
 
-/** Ends the split of streams that have drawn level. */
+/** Whether each catch-up stream that `isPolled` has delivered just the rows that its ordinary stream has. */
+export const haveDrawnLevel = (
+  state: State,
+  route: Route,
+  signal: RowSignal,
+  isPolled: (key: StreamKey) => boolean,
+): boolean => pairsOf(state, route, signal).every((pair) => isLevel(pair) || !isPolled((pair[0] ?? pair[1])!.key));
+
+/** Ends the split. A pair that is not level, because it is no longer polled, keeps the position that is behind. */
 export function rejoinStreams(state: State, route: Route, signal: RowSignal): void {
   state.transaction(() => {
-    for (const [ordinary, catchUp] of pairsOf(state, route, signal)) {
-      ordinary!.ledger.adoptRefusals(catchUp!.ledger);
+    for (const pair of pairsOf(state, route, signal)) {
+      const [ordinary, catchUp] = pair;
+      if (!ordinary || !catchUp) {
+        (ordinary ?? catchUp)!.remove();
+        continue;
+      }
+      const isBehind = !isLevel(pair) && catchUp.ledger.position.cursorUs <= ordinary.ledger.position.cursorUs;
+      const [kept, dropped] = isBehind ? [catchUp, ordinary] : [ordinary, catchUp];
+      kept.ledger.absorb(dropped.ledger);
       // What either has sent of a row that is not yet in the ledger must not be sent again.
-      for (const answer of catchUp!.answers()) ordinary!.saveAnswer(answer);
-      catchUp!.remove();
+      for (const answer of dropped.answers()) kept.saveAnswer(answer);
+      dropped.remove();
+      kept.promote();
     }
   });
 }

@@ -18,6 +18,8 @@ import { StreamPoller } from './stream-poller.js';
 
 /** A read this small does not wait for the backlog limiter. */
 const SMALL_READ_ROWS = 1000;
+/** How far other streams may go ahead of one whose records may be what holds a signal. It is well inside the hour that Loki allows. */
+const SUSPECT_YIELDS_SECONDS = 1800;
 
 /** What a scheduler's rows are for. */
 export interface Consumer<Row> {
@@ -40,6 +42,8 @@ interface Tracked<Row> {
   cursorUs: number;
   /** How many polls in a row could not read the table. */
   readFailures: number;
+  /** Its last request is what held the signal, and its records may have been the cause. */
+  isSuspect?: boolean | undefined;
   /** Set while the stream is held by its own records. */
   failure?: ExportFailure | undefined;
 }
@@ -93,6 +97,7 @@ export class StreamScheduler<Row> {
 
   /** Returns the nodes on which some stream was not read to its end. */
   async poll(nodes: readonly Node[]): Promise<Set<string>> {
+    this.withdrawAbsent(nodes);
     const unfinished = new Set<string>();
     const queue: Work<Row>[] = [];
     const step = async (work: Work<Row>) => {
@@ -113,8 +118,21 @@ export class StreamScheduler<Row> {
       await Promise.allSettled(begun);
       await Promise.all(begun);
     }
-    while (queue.length > 0) await step(queue.sort((a, b) => b.next!.from - a.next!.from).pop()!);
+    const placeOf = ({ next, tracked }: Work<Row>) => next!.from + (tracked.isSuspect ? SUSPECT_YIELDS_SECONDS : 0);
+    while (queue.length > 0) await step(queue.sort((a, b) => placeOf(b) - placeOf(a)).pop()!);
     return unfinished;
+  }
+
+  /** A stream whose node or table has gone is not polled, so nothing else would end its problem. The absence has its own message. */
+  private withdrawAbsent(nodes: readonly Node[]): void {
+    for (const tracked of this.tracked.values()) {
+      const { subject, backoff, table } = tracked;
+      if (backoff.failures === 0 || nodes.some(({ id, tables }) => id === subject.node && tables.has(table.name)))
+        continue;
+      backoff.reset();
+      tracked.failure = undefined;
+      this.runtime.monitor.withdraw(subject);
+    }
   }
 
   /** Takes a stream's poll one read further. Returns the read that comes next, or how the poll ended. */
@@ -125,6 +143,7 @@ export class StreamScheduler<Row> {
     const large = (next?.buckets.reduce((sum, { rows }) => sum + rows, 0) ?? 0) > SMALL_READ_ROWS;
     try {
       const result = await (large ? this.inTurn(() => steps.next()) : steps.next());
+      if (next) tracked.isSuspect = result.done && result.value?.holds === 'signal' && result.value.mayBeRecords;
       if (!result.done) return result.value;
       stopping.throwIfAborted();
       this.ended(tracked, result.value, startedAt);

@@ -24,6 +24,8 @@ import type { Source } from './source.js';
 
 const NOTE = 'coverage';
 const RETRY_MS = 250;
+/** A sample takes far less time than this, also on a busy server. */
+const LAST_MOMENTS_US = 2e6;
 const COUNTED = "ProfileEvents['InitialQuery']";
 const TIME_US = 'toUnixTimestamp64Micro(event_time_microseconds)';
 /** A statement that is too deep or too big, too many at once, an id in use, or a missing parameter. */
@@ -160,15 +162,22 @@ export class CoverageWatch {
     const [row] = await ask({ table: 'one', columns });
     const running = new Map<string, number>();
     for (const [name, count] of row!.running) running.set(name, (running.get(name) ?? 0) + Number(count));
-    const leftOut = counter === 'events' ? [] : this.usersLeftOut(node);
-    const finished = row!.counted
-      .filter(([name]) => !leftOut.includes(name))
-      .map(([name, count]): [string, number] => [name, Number(count) - (running.get(name) ?? 0)]);
-    return { startedAt: node.startedAt, atUs: row!.atUs, finished, running: [...running] };
+    const finished = row!.counted.map(([name, count]): [string, number] => [
+      name,
+      Number(count) - (running.get(name) ?? 0),
+    ]);
+    return {
+      startedAt: node.startedAt,
+      atUs: row!.atUs,
+      finished,
+      leftOut: this.usersLeftOut(node, counter),
+      running: [...running.values()].reduce((sum, count) => sum + count, 0),
+    };
   }
 
   /** The server itself, and those of chtail's logins whose queries may be unlogged by choice. */
-  private usersLeftOut(node: Node): string[] {
+  private usersLeftOut(node: Node, counter: string): string[] {
+    if (counter === 'events') return [];
     const writers = this.source.settingsOf(node).ownUsers.filter((user) => user !== node.user && user !== 'default');
     return ['', ...writers, ...(logsEveryQuery(node.settings) ? [] : [node.user])];
   }
@@ -186,6 +195,9 @@ export class CoverageWatch {
         user: text(coverage.counter === 'events' ? `materialize('${ALL_USERS}')` : 'user'),
         certain: number(`sumIf(${COUNTED}, ${hasCounters})`),
         possible: number(`countIf(NOT (${hasCounters}) AND ${mayBeCounted})`),
+        lastPossible: number(
+          `countIf(NOT (${hasCounters}) AND ${mayBeCounted} AND ${TIME_US} > ${toUs - LAST_MOMENTS_US})`,
+        ),
         own: number(`countIf(is_initial_query AND ${isOwn})`),
       },
       where: `${rowsAfter(fromUs, toUs)} AND toInt8(type) != 1`,

@@ -20,8 +20,10 @@ export interface CounterSample {
   atUs: number;
   /** Counted queries that had finished by then. */
   finished: ByUser;
-  /** Queries that were still running, some of which may have been taken for finished ones too. */
-  running: ByUser;
+  /** How many were still running. */
+  running: number;
+  /** The users whose queries may be unlogged by chtail's own choice, and so are not compared. */
+  leftOut: string[];
 }
 
 /** What the rows between two samples stand for. */
@@ -30,6 +32,8 @@ export interface Logged {
   certain: number;
   /** Rows without counters of their own, which may or may not stand for a counted query. */
   possible: number;
+  /** How many of the possible ones are from the last moments, so that their queries may be in the next count. */
+  lastPossible: number;
   /** How many of all those were chtail's. */
   own: number;
 }
@@ -43,6 +47,8 @@ export interface Coverage {
   pending: CounterSample[];
   /** Rows that came ahead of their count, as when a query finishes while a sample is taken. The next count makes up for them. */
   credit: ByUser;
+  /** The same for rows that may stand for no query. It lapses after one sample, or it would hide later queries that have no row. */
+  briefCredit: ByUser;
   /** Queries counted, and those of them without a row, by the first second of each hour. */
   hours: [hour: number, queries: number, unlogged: number][];
   /** The users who have had unlogged queries, with the second of the latest. */
@@ -64,11 +70,21 @@ export const atServerStart = (startedAt: number): CounterSample => ({
   startedAt,
   atUs: Math.floor((startedAt - 1) * 1e6),
   finished: [],
-  running: [],
+  running: 0,
+  leftOut: [],
 });
 
 export function newCoverage(counter: string, baseline: CounterSample): Coverage {
-  return { counter, compared: baseline, pending: [], credit: [], hours: [], unloggedUsers: [], sinceUs: baseline.atUs };
+  return {
+    counter,
+    compared: baseline,
+    pending: [],
+    credit: [],
+    briefCredit: [],
+    hours: [],
+    unloggedUsers: [],
+    sinceUs: baseline.atUs,
+  };
 }
 
 const totalOf = (counts: ByUser) => counts.reduce((sum, [, count]) => sum + count, 0);
@@ -76,7 +92,7 @@ const totalOf = (counts: ByUser) => counts.reduce((sum, [, count]) => sum + coun
 /** A clock that is stepped moves the start too, but by then the server had been up for longer than since the last sample. */
 function hasRestarted(before: CounterSample, now: CounterSample): boolean {
   const startedSince = Math.abs(now.startedAt - before.startedAt) >= 2 && now.startedAt * 1e6 > before.atUs - 1e6;
-  return startedSince || totalOf(now.finished) + totalOf(now.running) < totalOf(before.finished);
+  return startedSince || totalOf(now.finished) + now.running < totalOf(before.finished);
 }
 
 export function addSample(coverage: Coverage, sample: CounterSample): void {
@@ -97,18 +113,23 @@ export function compareNext(coverage: Coverage, logged: ReadonlyMap<string, Logg
   const baseline = baselineOf(coverage);
   const sample = coverage.pending.shift()!;
   const before = new Map(baseline.finished);
-  const running = new Map(sample.running);
-  const credit = new Map(baseline === coverage.compared ? coverage.credit : []);
+  const isSameRun = baseline === coverage.compared;
+  const credit = new Map(isSameRun ? coverage.credit : []);
+  const briefCredit = new Map(isSameRun ? coverage.briefCredit : []);
+  coverage.briefCredit = [];
   const unlogged: ByUser = [];
   let queries = 0;
-  for (const [user, finished] of sample.finished) {
-    const { certain = 0, possible = 0, own = 0 } = logged.get(user) ?? {};
+  // A user's first query may have its row before the user is in a count.
+  const newUsers = [...logged.keys()].filter((user) => !before.has(user)).map((user): [string, number] => [user, 0]);
+  for (const [user, finished] of new Map([...newUsers, ...sample.finished])) {
+    if (baseline.leftOut.includes(user) || sample.leftOut.includes(user)) continue;
+    const { certain = 0, possible = 0, lastPossible = 0, own = 0 } = logged.get(user) ?? {};
     const counted = finished - (before.get(user) ?? 0);
     const uncovered = counted - certain - (credit.get(user) ?? 0);
-    // A row that stands for no query must not build up credit, which would hide later queries that have no row.
-    const left = uncovered - Math.min(possible, Math.max(0, uncovered + (running.get(user) ?? 0)));
-    credit.set(user, Math.max(0, -left));
+    const left = Math.max(0, uncovered) - possible - (briefCredit.get(user) ?? 0);
+    credit.set(user, Math.max(0, -uncovered));
     if (left > 0) unlogged.push([user, left]);
+    else if (left < 0 && lastPossible > 0) coverage.briefCredit.push([user, Math.min(-left, lastPossible)]);
     queries += counted - own;
   }
   const second = Math.floor(sample.atUs / 1e6);

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { SourceError } from '../clickhouse/errors.js';
+import { CODES, hasCode, SourceError } from '../clickhouse/errors.js';
 import { ambiguousIdAdvice } from '../clickhouse/heartbeat-history.js';
+import type { LoginSettings } from '../clickhouse/login-settings.js';
 import { sameStart, type Node } from '../clickhouse/node.js';
 import type { Server } from '../clickhouse/server.js';
 import type { Ask } from '../clickhouse/together.js';
@@ -9,7 +10,7 @@ import { SIGNALS } from '../signals/records.js';
 import { tablesFor } from '../tables/index.js';
 import type { Settings } from '../tables/table.js';
 import type { Diagnosis } from './diagnosis.js';
-import { diagnoseLogin } from './login-diagnoses.js';
+import { diagnoseLogin, readResultSettings } from './login-diagnoses.js';
 import { inspectTable, UNDECIDED, type Finding } from './table-inspection.js';
 
 const RETRY_MS = 250;
@@ -23,6 +24,8 @@ interface Inspected {
   notBefore: number;
   diagnoses: Diagnosis[];
   undecided: boolean;
+  /** Set if the inspection itself failed. Nothing is then known about the node's answers. */
+  failure: SourceError | undefined;
 }
 
 /** What the inspector needs of its source. */
@@ -37,19 +40,27 @@ interface Inspectable {
 export class Inspector {
   private readonly inspected = new Map<string, Inspected>();
 
+  /** Read once, and again only while they cut answers short. A read that they cut later does not match its count. */
+  private resultSettings: LoginSettings | undefined;
+
   constructor(private readonly source: Inspectable) {}
 
   diagnosesOf(node: Node): Diagnosis[] {
-    return [...diagnoseLogin(node, this.source.config), ...(this.inspected.get(node.id)?.diagnoses ?? [])];
+    return [
+      ...diagnoseLogin(node, this.resultSettings ?? new Map(), this.source.config),
+      ...(this.inspected.get(node.id)?.diagnoses ?? []),
+    ];
   }
 
   /** Whether a count of the table is known to be whole. */
   trusts(node: Node, table: string): boolean {
+    if (this.inspected.get(node.id)?.failure) return false;
     return !this.diagnosesOf(node).some((each) => each.shortensAnswers && (each.table ?? table) === table);
   }
 
   hasInspected(node: Node): boolean {
-    return this.inspected.has(node.id);
+    const last = this.inspected.get(node.id);
+    return last !== undefined && !last.failure;
   }
 
   /** Why some of the cluster's replicas are not being read, if so. `down` of them are known and reported already. */
@@ -69,19 +80,38 @@ export class Inspector {
     const firstAskedAt = last && sameStart(last.startedAt, node.startedAt) ? last.firstAskedAt : now;
     // The start is known to a second, so a query in the server's first second may pass for an older one.
     const ownQueriesAreDue = now - firstAskedAt > config.flush_wait + (node.now() - node.startedAt < 60 ? 1000 : 0);
-    const inspection = { ask, node, nodes, ownUsers: this.source.settingsOf(node).ownUsers, ownQueriesAreDue };
-    const findings: Finding[] = await Promise.all(
-      tablesFor(config, SIGNALS).flatMap((table) => inspectTable(inspection, table)),
-    ).catch((error: unknown) => {
-      if (!(error instanceof SourceError)) throw error;
-      return [...(last?.diagnoses.filter(({ shortensAnswers }) => shortensAnswers) ?? []), unchecked(error)];
-    });
+    const run = (asking: Ask) => {
+      const inspection = {
+        ask: asking,
+        node,
+        nodes,
+        ownUsers: this.source.settingsOf(node).ownUsers,
+        ownQueriesAreDue,
+      };
+      return Promise.all(tablesFor(config, SIGNALS).flatMap((table) => inspectTable(inspection, table)));
+    };
+    let failure: SourceError | undefined;
+    const findings: Finding[] = await run(ask)
+      // The fault may be that of another question in the shared statement.
+      .catch((error: unknown) =>
+        error instanceof SourceError && error.code
+          ? run(this.source.server.askingTogether(node))
+          : Promise.reject(error),
+      )
+      .catch((error: unknown) => {
+        if (!(error instanceof SourceError)) throw error;
+        failure = error;
+        return isPassing(error) ? (last?.diagnoses ?? []) : [unchecked(error)];
+      });
+    if (!this.resultSettings || diagnoseLogin(node, this.resultSettings, config).some(({ level }) => level === 'fail'))
+      await this.readResultSettings();
     this.inspected.set(node.id, {
       startedAt: node.startedAt,
       firstAskedAt,
-      notBefore: Date.now() + REST_FACTOR * (Date.now() - now),
+      notBefore: failure && isPassing(failure) ? 0 : Date.now() + REST_FACTOR * (Date.now() - now),
       diagnoses: findings.filter((finding) => typeof finding === 'object'),
       undecided: findings.includes(UNDECIDED),
+      failure,
     });
   }
 
@@ -92,16 +122,31 @@ export class Inspector {
       await sleep(RETRY_MS);
       await this.inspect(node);
     }
+    const { failure } = this.inspected.get(node.id)!;
+    if (failure && isPassing(failure)) throw failure;
     return this.diagnosesOf(node);
   }
 
   forgetNode(id: string): void {
     this.inspected.delete(id);
   }
+
+  private async readResultSettings(): Promise<void> {
+    this.resultSettings = await readResultSettings(this.source.server.connection).catch((error: unknown) => {
+      if (!(error instanceof SourceError)) throw error;
+      // A limit that refuses the test, with a code, would refuse a read too and not shorten it.
+      return error.code === undefined ? this.resultSettings : new Map();
+    });
+  }
 }
 
-/** A node that does not answer at all is reported elsewhere. */
-const unchecked = ({ code, message }: SourceError): Diagnosis | undefined =>
-  code === undefined
-    ? undefined
-    : { level: 'warn', text: 'chtail could not check that it sees every row of the log tables', fix: message };
+/** The node did not answer, is busy, or has just changed a table. Its streams report that if it lasts. */
+export const isPassing = (error: SourceError): boolean =>
+  (error.code === undefined && !error.silent) ||
+  hasCode(error, CODES.noSuchTable, CODES.noSuchColumn, CODES.busy, CODES.deadReplica);
+
+const unchecked = ({ message }: SourceError): Diagnosis => ({
+  level: 'fail',
+  text: 'chtail could not check that it sees every row of the log tables',
+  fix: message,
+});

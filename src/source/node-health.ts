@@ -9,6 +9,7 @@ import type { State } from '../state/state.js';
 import { CoverageWatch } from './coverage-watch.js';
 import { UNLOGGED_CAUSES } from './coverage.js';
 import { sentenceOf, type Diagnosis } from './diagnosis.js';
+import { isPassing } from './inspector.js';
 import type { KnownNode } from './known-node.js';
 import type { Source } from './source.js';
 
@@ -35,9 +36,17 @@ export class NodeHealth {
   async check(node: Node, failedFlushes: FailedFlushes): Promise<FailedFlushes> {
     const { source } = this;
     const ask = source.server.askingTogether(node);
-    // The inspector reports a statement that fails, and the streams report a node that does not answer.
+    // A node that does not answer is reported by its streams, and a table that has changed is asked about again.
     const unlessFailing = <Result>(asking: Promise<Result>) =>
-      asking.catch((error: unknown) => (error instanceof SourceError ? undefined : Promise.reject(error)));
+      asking.catch((error: unknown) => {
+        if (!(error instanceof SourceError)) throw error;
+        if (!isPassing(error))
+          this.monitor.warn(
+            this.subject,
+            `cannot read the server's counts of its queries and failed flushes: ${error.message}`,
+          );
+        return undefined;
+      });
     const [flushes] = await Promise.all([
       unlessFailing(this.checkFlushes(node, ask, failedFlushes)),
       source.config.query_log.enabled && unlessFailing(this.checkCoverage(node, ask)),
@@ -50,20 +59,29 @@ export class NodeHealth {
   report(node: Node): void {
     const { monitor } = this;
     const diagnoses = this.source.inspector.diagnosesOf(node);
-    const subjectOf = ({ table = LOGIN }: Diagnosis) => ({ ...this.subject, table });
     const failing = groupBy(
       diagnoses.filter(({ level }) => level === 'fail'),
       ({ table }) => table,
     );
-    for (const each of this.reported) if (!failing.has(each.table)) monitor.recover(subjectOf(each));
-    for (const its of failing.values()) monitor.fail(subjectOf(its[0]!), its.map(sentenceOf).join(' '));
-    for (const each of diagnoses) if (each.level === 'warn') monitor.notice(subjectOf(each), 'warn', sentenceOf(each));
+    for (const each of this.reported) if (!failing.has(each.table)) monitor.recover(this.subjectOf(each));
+    for (const its of failing.values()) monitor.fail(this.subjectOf(its[0]!), its.map(sentenceOf).join(' '));
+    for (const each of diagnoses)
+      if (each.level === 'warn') monitor.notice(this.subjectOf(each), 'warn', sentenceOf(each));
     // The cause may be a setting, and the tables show no sign when that is mended.
     if (failing.size > 0 && Date.now() - this.detailsAt > 4 * this.source.config.poll_interval) {
       this.source.server.forgetDetails();
       this.detailsAt = Date.now();
     }
     this.reported = diagnoses;
+  }
+
+  /** For a node that no longer answers, which is a problem of its own. */
+  withdraw(): void {
+    for (const each of this.reported.splice(0)) this.monitor.withdraw(this.subjectOf(each));
+  }
+
+  private subjectOf({ table = LOGIN }: Diagnosis): Subject {
+    return { ...this.subject, table };
   }
 
   private async checkCoverage(node: Node, ask: Ask): Promise<void> {

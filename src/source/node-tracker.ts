@@ -103,6 +103,7 @@ export class NodeTracker {
     for (const [id, presence] of this.known) {
       if (nodes.some((node) => node.id === id) || this.source.server.ambiguousIds.includes(id)) continue;
       const subject = { source, node: id };
+      this.health.get(id)?.withdraw();
       const missing = {
         ...presence,
         missingSince: presence.missingSince ?? Date.now(),

@@ -49,7 +49,7 @@ export function openStream(
   if (existing) return existing;
 
   const resetAt = state.note<number>(resetNoteOf(name, node.id));
-  const start = resetAt === undefined ? marked : resetAt - backfill / 1000;
+  const start = Math.max(marked, (resetAt ?? 0) - backfill / 1000);
   // The mark is by the agent's clock, and the rows are stamped by the server's.
   const skew = node.now() - Date.now() / 1000;
   // Copied history older than the other nodes' summaries could not be recognised.

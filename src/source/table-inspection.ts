@@ -1,5 +1,5 @@
 import { number, text } from '../clickhouse/columns.js';
-import { logsEveryQuery } from '../clickhouse/login-settings.js';
+import { logsEveryQuery, usesAnalyzer } from '../clickhouse/login-settings.js';
 import { hasColumn, isShared, type Node, type SystemTable } from '../clickhouse/node.js';
 import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
 import { between, grantSelect, list, literal, plainName } from '../clickhouse/sql.js';
@@ -39,11 +39,13 @@ const isTable = (name: string, column = 'name') => `database = 'system' AND ${co
 
 /** A row policy hides rows from a SELECT, but not from the row count in system.tables. */
 async function hiddenRows(
-  { ask, node }: Inspection,
+  { ask, node, nodes }: Inspection,
   name: string,
   { currentRows, revision }: SystemTable,
 ): Promise<Finding> {
-  if (!currentRows || revision === undefined) return undefined;
+  // Without the analyzer, a plain count fails on a replica that lacks the table.
+  const mayCount = usesAnalyzer(node.settings) || nodes.every(({ tables }) => tables.get(name)?.members.has(name));
+  if (!currentRows || revision === undefined || !mayCount) return undefined;
   const [{ visible = 0 } = {}] = await ask({
     table: name,
     unconditional: true,

@@ -31,7 +31,7 @@ export interface MinuteTally extends Checksummed {
 
 export const NOTHING: MinuteTally = { rows: 0, checksum: 0, filtered: 0, refused: 0 };
 
-const ALL_TIME: Range = { from: 0, to: 2 ** 40 };
+export const ALL_TIME: Range = { from: 0, to: 2 ** 40 };
 
 const OTHER_NODES = `SELECT other.id FROM streams this JOIN streams other USING (source, destination, tbl, signal)
   WHERE this.id = ? AND other.id != this.id`;
@@ -151,10 +151,16 @@ export class StoredLedger implements Ledger {
   }
 
   /** Records the rows that a repair sent, or if the minute is closed, all that it now holds. Moves no position. */
-  amend(minute: number, sent: Entry[], whole: MinuteTally & { detail: MinuteDetail }, also: () => void): void {
+  amend(
+    minute: number,
+    sent: Entry[],
+    whole: (MinuteTally & { detail: MinuteDetail }) | undefined,
+    also: () => void,
+  ): void {
     this.database.transaction(() => {
       also();
       if (!this.isClosed(minute)) return this.add(sent);
+      if (!whole) return;
       this.database.run(
         'REPLACE INTO minutes VALUES (:stream, :minute, :rows, :checksum, :filtered, :refused, :detail)',
         {
@@ -176,17 +182,34 @@ export class StoredLedger implements Ledger {
     return summaryOf(this) === summaryOf(other);
   }
 
-  /** Counts here the refusals that only `other`, a ledger of the same rows, knows of. */
-  adoptRefusals(other: StoredLedger): void {
+  /**
+   * Makes this ledger stand for `other` too, which has the same rows for another signal. A closed minute keeps the
+   * shorter of the two records, so that `verify` finds a row which only one signal has delivered.
+   */
+  absorb(other: StoredLedger): void {
+    const ids = { ours: this.stream, theirs: other.stream };
+    this.database.run(
+      `DELETE FROM minutes WHERE stream = :ours AND minute < :closed AND minute NOT IN (SELECT minute FROM minutes WHERE stream = :theirs)`,
+      { ...ids, closed: other.position.closedBefore },
+    );
+    this.database.run(
+      `UPDATE minutes SET rows = theirs.rows, checksum = theirs.checksum, filtered = theirs.filtered, detail = theirs.detail
+       FROM minutes theirs WHERE minutes.stream = :ours AND theirs.stream = :theirs AND theirs.minute = minutes.minute
+         AND theirs.rows <= minutes.rows AND theirs.checksum != minutes.checksum`,
+      ids,
+    );
     const ours = this.tallies(ALL_TIME);
-    for (const [minute, { refused }] of other.tallies(ALL_TIME)) {
-      const more = refused - (ours.get(minute)?.refused ?? 0);
-      if (more <= 0) continue;
-      const sql = this.isClosed(minute)
-        ? 'UPDATE minutes SET refused = refused + :more WHERE stream = :stream AND minute = :minute'
-        : "INSERT INTO ledger VALUES (:stream, :minute + 59, 0, 0, 0, 0, :more, x'')";
-      this.database.run(sql, { stream: this.stream, minute, more });
-    }
+    for (const [minute, { refused }] of other.tallies(ALL_TIME))
+      this.addRefused(minute, refused - (ours.get(minute)?.refused ?? 0));
+  }
+
+  /** Counts as refused some more of the rows that a minute has. */
+  addRefused(minute: number, more: number): void {
+    if (more <= 0) return;
+    const sql = this.isClosed(minute)
+      ? 'UPDATE minutes SET refused = refused + :more WHERE stream = :stream AND minute = :minute'
+      : "INSERT INTO ledger VALUES (:stream, :minute + 59, 0, 0, 0, 0, :more, x'')";
+    this.database.run(sql, { stream: this.stream, minute, more });
   }
 
   private add(entries: Entry[]): void {

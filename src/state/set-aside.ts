@@ -35,7 +35,7 @@ export class SetAsideRecords {
   }
 
   /** Returns how many there were. */
-  discard(): number {
+  removeAll(): number {
     return this.database.run(`DELETE FROM set_aside WHERE ${IS_KEY}`, this.key);
   }
 

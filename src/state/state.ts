@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { StateError } from '../errors.js';
 import { Database } from './database.js';
+import { ALL_TIME } from './ledger.js';
 import { tryLock, type Lock } from './lock.js';
 import { SetAsideRecords } from './set-aside.js';
 import { IS_KEY, keyOf, type RowSignal, type StreamKey } from './stream-key.js';
@@ -105,6 +106,15 @@ export class State {
 
   setAsideOf(key: StreamKey): SetAsideRecords {
     return new SetAsideRecords(this.database, keyOf(key));
+  }
+
+  /** Returns how many records there were. Their rows go on counting as refused, since they were never delivered. */
+  discard(records: SetAsideRecords): number {
+    return this.transaction(() => {
+      const stream = this.findStream(records.key);
+      for (const [minute, rows] of records.rowsByMinute(ALL_TIME)) stream?.ledger.addRefused(minute, rows);
+      return records.removeAll();
+    });
   }
 
   /** The sets of records that match and are not empty, whether or not their stream still has a position. */

@@ -119,6 +119,11 @@ export class StoredStream {
     this.database.run("UPDATE streams SET signal = '' WHERE id = ?", this.id);
   }
 
+  /** False once it has been removed, also by another process. */
+  get exists(): boolean {
+    return this.database.get('SELECT 1 FROM streams WHERE id = ?', this.id) !== undefined;
+  }
+
   remove(): void {
     this.database.run('DELETE FROM streams WHERE id = ?', this.id);
   }

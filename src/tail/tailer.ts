@@ -186,7 +186,10 @@ export class Tailer<Row extends Stamped> {
 
     if (thrown) throw thrown.error;
     if (!read.complete && round.failure?.stop) return;
-    if (!read.complete) throw new ShortRead('rows that were counted did not arrive; they will be counted again.');
+    if (!read.complete)
+      throw new ShortRead(
+        'rows that were counted did not arrive; they will be counted again. If this lasts, `chtail check` looks for the cause.',
+      );
     for (const { second, rows, stamps } of read.finished()) {
       this.settled.set(second, { rows, stamps });
       this.ledger.undelivered.delete(second);

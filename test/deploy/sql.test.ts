@@ -1,7 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { tablesToDescribe } from '../../src/tables/index.js';
-import { heartbeatQuery } from '../../src/clickhouse/describe.js';
 import { Chtail, otlpTo, sourceOf } from '../support/agent.js';
 import { ClickHouse, READER } from '../support/clickhouse.js';
 import { Receiver } from '../support/receiver.js';
@@ -40,17 +39,19 @@ test('the server parses every statement, and takes the password as a parameter',
   const statements = readdirSync(inRepo('deploy/sql')).flatMap((file) => statementsOf(file.replace('.sql', '')));
   for (const statement of statements) {
     const tree = await server.quietly(`EXPLAIN AST ${statement}`, { param_password: 'secret' });
-    expect(tree).toMatch(/^(CreateUser|Grant)Query/);
+    expect(tree).toMatch(/^(CreateUser|CreateSettingsProfile|Grant)Query/);
     expect(tree).not.toContain('QueryParameter');
   }
 });
 
 describe('the reader', () => {
   test('is granted every table that chtail looks for, and no other', () => {
-    const lookedFor = /name IN \((.*?)\) OR match\(name, '\^\((.*?)\)/.exec(heartbeatQuery(tablesToDescribe()).sql)!;
-    const wanted = [...lookedFor[1]!.match(/\w+/g)!, ...lookedFor[2]!.split('|').map((log) => `${log}*`), 'clusters'];
-    const granted = reader.grants.filter((grant) => !grant.startsWith('GRANT SHOW'));
-    expect(granted.sort()).toEqual(wanted.map((table) => `GRANT SELECT ON system.${table}`).sort());
+    const { logs, others } = tablesToDescribe();
+    const copies = logs.flatMap((log) => Array.from({ length: 10 }, (_, i) => `${log}_${i}`));
+    const granted = reader.grants
+      .filter((grant) => !grant.startsWith('GRANT SHOW'))
+      .flatMap((grant) => grant.slice(6).split(', '));
+    expect(granted.sort()).toEqual([...logs, ...copies, ...others].map((table) => `SELECT ON system.${table}`).sort());
   });
 
   test('passes check, and ships a renamed query_log and the size of a table that it cannot read', async () => {
@@ -169,7 +170,7 @@ test('no limit of the default profile cuts an answer short', async () => {
   };
   const { server } = await Site.start({ chtail: { ...reader, settings: { ...cutting, ...reader.settings } } });
   expect((await server.sql('SELECT arrayJoin(range(5000))', asReader)).split('\n')).toHaveLength(5000);
-  await expect(server.sql('SELECT sum(number) FROM numbers(5000)', asReader)).rejects.toThrow('TOO_MANY_ROWS');
+  expect(await server.sql('SELECT sum(number) FROM numbers(5000)', asReader)).toBe('12497500');
 });
 
 test('the writer makes its tables, stores each record once, and can touch nothing else', async () => {

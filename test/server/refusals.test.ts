@@ -14,22 +14,25 @@ const holdsLog = ({ logs }: ReceivedRequest, id: string) =>
 const refusing = (id: string) => (request: ReceivedRequest) =>
   holdsLog(request, id) ? { status: 400, body: 'bad record' } : undefined;
 
-test('a record that always draws a 500 holds one signal of its own stream, and nothing else', async () => {
-  const [server] = servers;
-  const { agent, receiver } = await scene(server.url);
-  await plantQueries(server, 'q-fatal', { at: secondsAgo(600) });
-  receiver.answer = (request) => (holdsLog(request, 'q-fatal0') ? { status: 500 } : undefined);
-  const running = agent.start('run');
-  await eventually(() => running.stderr.includes('logs are held'));
-  await plantLines(server, 'line', { at: secondsAgo(5) });
-  await plantQueries(server, 'q-later', { at: secondsAgo(5) });
-  await eventually(() => receiver.logs.some(({ body }) => body === 'line0') && receiver.querySpan('q-later0'));
+test.each([500, 403])(
+  'a record that always draws a %i holds one signal of its own stream, and nothing else',
+  async (status) => {
+    const [server] = servers;
+    const { agent, receiver } = await scene(server.url);
+    await plantQueries(server, 'q-fatal', { at: secondsAgo(600) });
+    receiver.answer = (request) => (holdsLog(request, 'q-fatal0') ? { status } : undefined);
+    const running = agent.start('run');
+    await eventually(() => running.stderr.includes('logs are held'));
+    await plantLines(server, 'line', { at: secondsAgo(5) });
+    await plantQueries(server, 'q-later', { at: secondsAgo(5) });
+    await eventually(() => receiver.logs.some(({ body }) => body === 'line0') && receiver.querySpan('q-later0'));
 
-  receiver.answer = () => undefined;
-  await eventually(() => receiver.ids('logs', 'q-').length === 2);
-  await running.stop();
-  expect([receiver.ids('spans', 'q-'), receiver.ids('logs', 'q-')]).toEqual(Array(2).fill(['q-fatal0', 'q-later0']));
-});
+    receiver.answer = () => undefined;
+    await eventually(() => receiver.ids('logs', 'q-').length === 2);
+    await running.stop();
+    expect([receiver.ids('spans', 'q-'), receiver.ids('logs', 'q-')]).toEqual(Array(2).fill(['q-fatal0', 'q-later0']));
+  },
+);
 
 test('on a quiet server, a backend that starts to refuse everything gets no record blamed', async () => {
   const [server] = servers;
@@ -98,6 +101,7 @@ test("a set-aside record that has passed the backend's age limit is not booked a
   });
   expect(await agent.json('verify')).toMatchObject({ code: 1, refused: 1 });
   expect((await agent.exec('reset', '--refused')).stdout).toContain('Discarded 1 set-aside records');
+  expect(await agent.json('verify')).toMatchObject({ delivered: 2, refused: 1 });
 });
 
 test('reset --node keeps the set-aside records and says so, and a live node starts again from backfill', async () => {

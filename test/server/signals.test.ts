@@ -74,3 +74,21 @@ test('a held signal keeps its position when the config drops the other one', asy
   await agent.once();
   expect(receiver.ids('spans', 'q')).toEqual(ids);
 });
+
+test('a late row that a repair could send for one signal only is still missing when the signals rejoin', async () => {
+  const [server] = servers;
+  const { agent, receiver } = await scene(server.url, { late_window: '1m' });
+  await plantQueries(server, 'q-sent', { at: `${secondsAgo(1800)} + number * 1500e6`, rows: 2 });
+  await agent.once();
+  await plantQueries(server, 'q-held', { at: secondsAgo(5) });
+  receiver.answer = onlyTraces;
+  await agent.exec('run', '--once');
+  await plantQueries(server, 'q-late', { at: secondsAgo(1200) });
+  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 1, missing: 1 });
+
+  receiver.answer = () => undefined;
+  expect((await agent.once()).stderr).toContain('logs have caught up');
+  expect(await agent.json('verify')).toMatchObject({ code: 1, missing: 1 });
+  expect(await agent.json('verify', '--repair')).toMatchObject({ code: 0 });
+  expect(receiver.ids('logs', 'q-late')).toEqual(['q-late0']);
+});

@@ -8,16 +8,21 @@ function follow() {
   let coverage = newCoverage('user_processes', atServerStart(START));
   let second = START;
   return {
-    step({ finished, running = 0, startedAt = START, certain = 0, possible = 0 }: Record<string, number>) {
+    step(
+      { finished, running = 0, startedAt = START, certain = 0, possible = 0, lastPossible = 0 }: Record<string, number>,
+      leftOut: string[] = [],
+    ) {
       second += 60;
       addSample(coverage, {
         startedAt,
         atUs: second * 1e6,
         finished: [['app', finished]],
-        running: [['app', running]],
+        leftOut,
+        running,
       });
       const from = baselineOf(coverage).atUs / 1e6;
-      const unlogged = compareNext(coverage, new Map([['app', { certain, possible, own: 0 }]]))[0]?.[1] ?? 0;
+      const unlogged =
+        compareNext(coverage, new Map([['app', { certain, possible, lastPossible, own: 0 }]]))[0]?.[1] ?? 0;
       coverage = JSON.parse(JSON.stringify(coverage));
       return { unlogged, from };
     },
@@ -52,6 +57,22 @@ test('rows of queries that were never counted excuse no later query', () => {
   const { step } = follow();
   expect(step({ finished: 10, certain: 10, possible: 500 }).unlogged).toBe(0);
   expect(step({ finished: 30, certain: 10, possible: 3 }).unlogged).toBe(7);
+});
+
+test('a query that fails just as a sample is taken has its row before its count, and is not unlogged', () => {
+  const { step } = follow();
+  expect(step({ finished: 10, certain: 10, possible: 1, lastPossible: 1 }).unlogged).toBe(0);
+  expect(step({ finished: 11 }).unlogged).toBe(0);
+  expect(step({ finished: 12 }).unlogged).toBe(1);
+});
+
+test('a user who is left out for a while has no past booked when that begins or ends', () => {
+  const { step, figure } = follow();
+  step({ finished: 1000, certain: 1000 });
+  step({ finished: 1100 }, ['app']);
+  step({ finished: 1200, certain: 40 });
+  step({ finished: 1210, certain: 10 });
+  expect(figure()).toMatchObject({ queries: 1010, unlogged: 0 });
 });
 
 test('a restart counts from 0 again, and a stepped clock does not', () => {

@@ -26,7 +26,6 @@ const HOSTILE = {
   timeout_overflow_mode: 'break',
   limit: 2,
   offset: 1,
-  additional_table_filters: "{'system.query_log': '0'}",
   additional_result_filter: '0',
   use_query_cache: 1,
   query_cache_nondeterministic_function_handling: 'save',
@@ -40,7 +39,6 @@ const HOSTILE = {
   max_query_size: 300,
   max_ast_elements: 40,
   force_primary_key: 1,
-  force_data_skipping_indices: 'none',
   max_concurrent_queries_for_all_users: 1,
   session_timezone: 'Pacific/Kiritimati',
   dialect: 'kusto',
@@ -120,6 +118,7 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     const names = readdirSync('deploy/sql').map((file) => file.replace('.sql', ''));
     await runSqlFiles(server, PASSWORD, ...names.toSorted(), 'reader');
     const password = PASSWORD.replace('\\\\', '\\');
+    await server.sql('SELECT nothing', { params: { query_id: 'stored-failure' } }).catch(() => {});
     const [id] = await runQueries(server, 'stored-', 1);
     const { agent } = await scene(server.url, { cluster: '{cluster}', metrics: {} });
     agent.config.destinations = [
@@ -134,6 +133,8 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     const asGrafana = { user: 'grafana', password };
     const count = (where: string) => server.sql(`SELECT count() FROM otel.otel_traces WHERE ${where}`, asGrafana);
     expect(await count(`SpanAttributes['clickhouse.query_id'] = '${id}'`)).toBe('1');
+    const hasEvent = "Events.Name = ['exception'] AND Events.Timestamp[1] = addNanoseconds(Timestamp, Duration)";
+    expect(await count(`SpanAttributes['clickhouse.query_id'] = 'stored-failure' AND ${hasEvent}`)).toBe('1');
     expect(await count("SpanAttributes['clickhouse.user'] LIKE 'chtail%'")).toBe('0');
     await server.sql('CREATE TABLE secrets ENGINE = Memory AS SELECT 1 AS n');
     for (const login of [asReader, asGrafana, { user: 'chtail_writer', password }])
@@ -150,7 +151,12 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
   test('`grants` makes a working user on the whole cluster, and harms no user who exists', async () => {
     const [server] = servers;
     const grantsOf = async (source: object, ...flags: string[]) => {
-      const { agent } = await scene(server.url, { cluster: '{cluster}', metrics: {}, ...source });
+      const { agent } = await scene(server.url, {
+        cluster: '{cluster}',
+        metrics: {},
+        query_log: { exclude_databases: ['otel'] },
+        ...source,
+      });
       const { code, stdout } = await agent.exec('grants', ...flags);
       expect(code).toBe(0);
       await runScript(server, stdout, 'new-secret');
@@ -186,6 +192,8 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     });
     await runSqlFiles(server, READER.password, 'reader', 'reader-cluster');
     const ids = await runQueries(server, 'q-', 200);
+    // The server parses its stored users and profiles only when it starts, and refuses to start if it cannot.
+    await server.restart();
     // A profile that applies to a user comes on top of the default one, as the reader's own comes on top of this.
     await server.sql("CREATE SETTINGS PROFILE combined SETTINGS PROFILE 'hostile', PROFILE 'chtail_reader'");
     await server.sql("ALTER USER chtail SETTINGS PROFILE 'combined'");

@@ -43,6 +43,7 @@ function isoTime(cell: Cell): string {
 
 export function encoderFor(type: string): Encoder {
   if (type.startsWith('Map(')) return stringMap;
+  if (type.startsWith('Array(DateTime')) return (cell) => `[${(cell as Cell[]).map(isoTime).join(',')}]`;
   return type.startsWith('DateTime') ? isoTime : json;
 }
 

@@ -21,9 +21,6 @@ const SPAN_KINDS = ['Internal', 'Server', 'Client', 'Producer', 'Consumer'];
 const TEMPORALITIES: Record<Temporality, number> = { delta: 1, cumulative: 2 };
 const SAMPLED = 1;
 
-/** A time inside an array is written as it is given, and the server reads seconds with a fraction in any time zone. */
-const secondsOf = (us: number) => `${Math.floor(us / 1e6)}.${String(us % 1e6).padStart(6, '0')}`;
-
 function spanRow(span: Span, common: Row): Row {
   const { events = [], links = [] } = span;
   return {
@@ -38,7 +35,7 @@ function spanRow(span: Span, common: Row): Row {
     Duration: BigInt(Math.max(0, Math.round(span.endUs - span.startUs))) * 1000n,
     StatusCode: span.error === undefined ? 'Unset' : 'Error',
     StatusMessage: span.error ?? '',
-    'Events.Timestamp': events.map((event) => secondsOf(event.timeUs)),
+    'Events.Timestamp': events.map((event) => event.timeUs),
     'Events.Name': events.map((event) => event.name),
     'Events.Attributes': events.map((event) => event.attributes),
     'Links.TraceId': links.map((link) => link.traceId),

@@ -15,9 +15,7 @@ export function userOf(password: string, ...names: string[]): Required<UserOptio
   for (const statement of names.flatMap(statementsOf)) {
     const settings = /^ALTER (?:USER|SETTINGS PROFILE) \w+ SETTINGS (.*?)(?: TO \w+)?$/.exec(statement)?.[1];
     if (settings)
-      user.settings = Object.fromEntries(
-        settings.split(', ').map((pair) => pair.replaceAll("'", '').replace('{}', '').split(/ = ?/)),
-      );
+      user.settings = Object.fromEntries(settings.split(', ').map((pair) => pair.replaceAll("'", '').split(/ = ?/)));
     else if (statement.startsWith('GRANT ')) user.grants.push(statement.replace(/ TO \w+$/, ''));
     else if (!/^CREATE (USER|SETTINGS PROFILE) /.test(statement))
       throw new Error(`has no users.xml form: ${statement}`);
