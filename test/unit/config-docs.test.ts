@@ -1,5 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { COMMANDS_FILE, renderCommands } from '../../scripts/generate-command-docs.js';
 import {
   describeSchema,
   DOCS_FILE,
@@ -24,6 +25,12 @@ test('the generated files are current; `npm run docs:config` rewrites them', () 
   const docs = readFileSync(DOCS_FILE, 'utf8');
   expect(docs).toBe(renderDocs(docs));
   expect(readFileSync(SCHEMA_FILE, 'utf8')).toBe(renderJsonSchema());
+});
+
+test('the command reference is current; `npm run docs:config` rewrites it', () => {
+  const docs = readFileSync(COMMANDS_FILE, 'utf8');
+  expect(docs).toBe(renderCommands(docs));
+  expect(docs).toMatch(/### `chtail verify`[^#]+\| `--since <time>` \| How far back.* The default is `24h`\. \|/);
 });
 
 test('every key has a description and a row in the reference', () => {
