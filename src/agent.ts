@@ -40,6 +40,8 @@ export interface AgentOptions {
 /** Wires each source to each destination, and starts and stops the polling. */
 export class Agent {
   readonly trackers: NodeTracker[] = [];
+  private readonly sources: Source[];
+  private readonly senders: RetrySender[];
   private readonly tasks: Task[] = [];
   private readonly pipelines: Pipeline[] = [];
   private readonly metricsPipelines: MetricsPipeline[] = [];
@@ -52,22 +54,23 @@ export class Agent {
   private readonly limiters: Map<RetrySender, BacklogLimiter>;
   private fatal: unknown;
 
+  /** It leaves the state alone until `run`, so it can be made while the agent that it replaces still runs. */
   constructor(private readonly options: AgentOptions) {
     const { config, state, monitor, once } = options;
     setMaxListeners(0, this.stopping.signal);
     this.runtime = { state, monitor, once, stopping: this.stopping.signal };
-    const senders = options.destinations.map(
+    this.senders = options.destinations.map(
       (destination) => new RetrySender(destination, { ...config, stopping: this.stopping.signal }),
     );
-    this.limiters = new Map(senders.map((sender) => [sender, new BacklogLimiter(CONCURRENT_BACKLOGS)]));
-    const usageLimiter = new BacklogLimiter(1);
-    for (const sourceConfig of config.sources)
-      this.wire(new Source(sourceConfig, config.destinations), senders, usageLimiter);
+    this.limiters = new Map(this.senders.map((sender) => [sender, new BacklogLimiter(CONCURRENT_BACKLOGS)]));
+    this.sources = config.sources.map((source) => new Source(source, config.destinations));
   }
 
   /** Resolves once stopped or, for a single run, done: to whether everything was delivered. */
   async run(): Promise<boolean> {
     const { state, monitor, once, config } = this.options;
+    const usageLimiter = new BacklogLimiter(1);
+    for (const source of this.sources) this.wire(source, usageLimiter);
     state.transaction(() =>
       [...this.pipelines, ...this.metricsPipelines.map(({ scheduler }) => scheduler)].forEach((each) =>
         each.markOrigins(),
@@ -103,7 +106,7 @@ export class Agent {
   stop(): void {
     if (this.stopping.signal.aborted) return;
     this.stopping.abort();
-    for (const { source } of this.trackers) source.close();
+    for (const source of this.sources) source.close();
   }
 
   status(): StreamStatus[] {
@@ -124,11 +127,11 @@ export class Agent {
     return Math.max(0, ...[...this.polling].map(([task, since]) => Date.now() - Math.max(since, task.progressAt)));
   }
 
-  private wire(source: Source, senders: RetrySender[], usageLimiter: BacklogLimiter): void {
+  private wire(source: Source, usageLimiter: BacklogLimiter): void {
     const { state, monitor, once, onMetrics } = this.options;
     const tailing: (Pipeline | MetricsPipeline)[] = [];
     const tracker = new NodeTracker(source, state, monitor, (node) => tailing.forEach((task) => task.forgetNode(node)));
-    const { runtime } = this;
+    const { runtime, senders } = this;
     const enricher = new Enricher(source);
     const pipelines = senders
       .map((sender) => new Exporter(sender, monitor, source.name, backoffStepMs(runtime, source.config.poll_interval)))

@@ -36,27 +36,36 @@ export const configSchema = () =>
 
 /** Reads `file`, else $CHTAIL_CONFIG, else the environment alone. Throws a `UsageError` that lists every problem. */
 export function loadConfig(file: string | undefined, options: LoadOptions = {}): Config {
+  return readConfig(file, options)();
+}
+
+/** As `loadConfig`, in two steps. Each call of the result validates the same text, and reads its secret files anew. */
+export function readConfig(file: string | undefined, options: LoadOptions = {}): () => Config {
   const { env = process.env, needsDestination = true } = options;
   const warn = withoutRepeats(options.warn ?? ((message) => process.stderr.write(`warning: ${message}\n`)));
   const variables = new Variables(env, warn);
   const path = file || variables.text('CHTAIL_CONFIG');
   const input = path ? fromFile(path, env) : fromEnvironment(env, variables);
   input.describe(input.warnings).forEach(warn);
+  const schema = configSchema();
+  const value = withEnvironmentDefaults(input.value, variables);
 
-  const result = configSchema().safeParse(withEnvironmentDefaults(input.value, variables));
-  // A value whose variable is unset is invalid only because of that.
-  const unresolved = new Set(input.problems.map(keyOf));
-  const problems = [
-    ...input.problems,
-    ...problemsOf(result.error).filter((problem) => !unresolved.has(keyOf(problem))),
-  ];
-  if (needsDestination && lacksDestinations(input.value)) problems.push(input.noDestination);
-  if (!result.success || problems.length > 0) throw usageError(input.describe(problems));
+  return () => {
+    const result = schema.safeParse(value);
+    // A value whose variable is unset is invalid only because of that.
+    const unresolved = new Set(input.problems.map(keyOf));
+    const problems = [
+      ...input.problems,
+      ...problemsOf(result.error).filter((problem) => !unresolved.has(keyOf(problem))),
+    ];
+    if (needsDestination && lacksDestinations(input.value)) problems.push(input.noDestination);
+    if (!result.success || problems.length > 0) throw usageError(input.describe(problems));
 
-  input.describe(likelyMistakes(result.data, input.value)).forEach(warn);
-  for (const peer of [...result.data.destinations, result.data.self_telemetry ?? {}])
-    if ('headers' in peer) keepSecret(...Object.values(peer.headers as Record<string, string>));
-  return { ...result.data, ...(!path && { fromEnvironment: true }) };
+    input.describe(likelyMistakes(result.data, input.value)).forEach(warn);
+    for (const peer of [...result.data.destinations, result.data.self_telemetry ?? {}])
+      if ('headers' in peer) keepSecret(...Object.values(peer.headers as Record<string, string>));
+    return { ...result.data, ...(!path && { fromEnvironment: true }) };
+  };
 }
 
 /** Validates a plain object and fills in the defaults. It reads no variables and needs no destination. */

@@ -1,8 +1,9 @@
 import type { AgentOptions } from '../agent.js';
 import type { Config, SourceConfig } from '../config/schema.js';
+import type { Logger } from '../internal-events/logger.js';
 import { isLoopback } from '../net/agent.js';
 import { obstaclesOf, reasonToRestart } from './health.js';
-import { listen, splitAddress, type Listener, type Request } from './listener.js';
+import { splitAddress, type Request } from './listener.js';
 import { overviewOf, type Observed } from './overview.js';
 import { Page } from './page/page.js';
 import { scrape } from './prometheus.js';
@@ -14,10 +15,9 @@ export class Endpoints {
   readonly onMetrics: AgentOptions['onMetrics'];
   private readonly loopback: boolean;
   private readonly page: Page | undefined;
-  private listener: Listener | undefined;
 
   constructor(
-    private readonly settings: NonNullable<Config['http']>,
+    readonly settings: NonNullable<Config['http']>,
     sources: readonly SourceConfig[],
   ) {
     this.loopback = isLoopback(splitAddress(settings.listen).host);
@@ -26,16 +26,10 @@ export class Endpoints {
     this.onMetrics = page && ((source, snapshots) => page.history.add(source, snapshots));
   }
 
-  async open(observed: Observed): Promise<void> {
-    const { log } = observed.monitor;
-    this.listener = await listen(this.settings.listen, (request) => this.answer(request, observed), log);
-    log.info({ url: this.listener.url, status_page: this.page !== undefined }, `listening on ${this.listener.url}`);
+  announce(url: string, log: Logger): void {
+    log.info({ url, status_page: this.page !== undefined }, `listening on ${url}`);
     if (this.page && !this.loopback)
       log.warn('the status page has no login: whoever reaches this address sees user names and query text');
-  }
-
-  close(): void {
-    this.listener?.close();
   }
 
   answer(request: Request, observed: Observed): Reply | Promise<Reply> {

@@ -24,14 +24,4 @@ export function named<Item extends { name: string }>(items: Item[], flag: string
   return chosen;
 }
 
-/** The first signal asks `stop`; a second one ends the process at once. */
-export function onShutdown(stop: () => void): void {
-  let asked = false;
-  for (const signal of ['SIGTERM', 'SIGINT']) {
-    process.on(signal, () => {
-      if (asked) process.exit(1);
-      asked = true;
-      stop();
-    });
-  }
-}
+export { onShutdown } from './process-signals.js';

@@ -1,4 +1,6 @@
+import type { Config } from '../config/schema.js';
 import type { Logger } from './logger.js';
+import { USAGE } from './status.js';
 
 const REPEAT_AFTER_MS = 300_000;
 
@@ -43,6 +45,8 @@ const keyOf = ({ source, node, table, destination, signal }: Subject) =>
 
 /** Where everything that happens is reported, so that the log, the counters and `status` agree. */
 export class Monitor {
+  /** Whether rows have got through since the start, or since a reload that found problems open. */
+  hasSent = false;
   private readonly counts = new Map<string, Count>();
   private readonly open = new Map<string, Problem>();
   private readonly loggedAt = new Map<string, number>();
@@ -51,6 +55,7 @@ export class Monitor {
   constructor(readonly log: Logger) {}
 
   count(name: CounterName, subject: Subject, by = 1): void {
+    if (name === 'rows_sent' && by > 0) this.hasSent = true;
     const key = name + keyOf(subject);
     const count = this.counts.get(key);
     if (count) count.value += by;
@@ -96,6 +101,17 @@ export class Monitor {
   forgetNode(source: string, node: string): void {
     for (const map of [this.counts, this.open]) {
       for (const [key, { subject }] of map) if (subject.source === source && subject.node === node) map.delete(key);
+    }
+  }
+
+  /** For a reload. The new agent reports what is still wrong, and the counts of what is still configured go on. */
+  startOver({ sources, destinations }: Config): void {
+    if (this.open.size > 0) this.hasSent = false;
+    for (const reported of [this.open, this.loggedAt, this.noticed]) reported.clear();
+    const has = (items: { name: string }[], name: string) => items.some((item) => item.name === name);
+    for (const [key, { subject }] of this.counts) {
+      const { source, destination = USAGE } = subject;
+      if (!has(sources, source) || (destination !== USAGE && !has(destinations, destination))) this.counts.delete(key);
     }
   }
 

@@ -1,8 +1,9 @@
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { CLI } from '../support/agent.js';
 import { READER } from '../support/clickhouse.js';
+import { eventually } from '../support/wait.js';
 import { inRepo, readRepo, run, scratch, start, write } from './support/shell.js';
 import { Site } from './support/site.js';
 import { startTraced } from './support/strace.js';
@@ -55,6 +56,18 @@ test('the agent ships with the shipped config, and does nothing that the sandbox
   expect(trace.written).toContain(join(env.STATE_DIRECTORY, 'chtail.db'));
   expect(trace.written.filter((path) => !path.startsWith(env.STATE_DIRECTORY))).toEqual([]);
   expect(valuesOf('MemoryDenyWriteExecute')).toEqual([]);
+});
+
+test('the reload command applies a changed config', async () => {
+  const site = await Site.start();
+  const { env, command } = service(site, readRepo('deploy/systemd/chtail.yaml'));
+  const agent = start(command, { env });
+  await site.spanOf(await site.query());
+  const file = command.at(-1)!;
+  write(file, readFileSync(file, 'utf8').replace('name: main', 'name: main\n    service_name: reloaded'));
+  await run(valuesOf('ExecReload')[0]!.replace('$MAINPID', String(agent.child.pid)).split(' '));
+  await eventually(() => agent.stderr.includes('"msg":"reloaded"'));
+  expect((await site.spanOf(await site.query())).resource['service.name']).toBe('reloaded');
 });
 
 test('a bad config ends with the status that prevents a restart', async () => {
