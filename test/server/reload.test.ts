@@ -1,5 +1,5 @@
 import { execFileSync, spawn } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { stringify } from 'yaml';
@@ -8,6 +8,7 @@ import { makeCertificates } from '../support/certificates.js';
 import { READER } from '../support/clickhouse.js';
 import { cloudApi, CloudService } from '../support/cloud-api.js';
 import { loggedIds, startLoad } from '../support/load.js';
+import { latest, seriesThatFell } from '../support/points.js';
 import type { Receiver } from '../support/receiver.js';
 import { logged, newReceiver, scene, sharedServers } from '../support/scene.js';
 import { eventually, freePort, sleep } from '../support/wait.js';
@@ -15,10 +16,14 @@ import { eventually, freePort, sleep } from '../support/wait.js';
 const servers = sharedServers({ flushMs: 200 });
 const QUICK = { flush_wait: '300ms', backfill: '5s' };
 
-const write = (agent: Chtail, name: string, text: string) => writeFileSync(join(agent.directory, name), text);
+/** In one step, so that the agent never finds the file half written. */
+function write({ directory }: Chtail, name: string, text: string): void {
+  writeFileSync(join(directory, 'draft'), text);
+  renameSync(join(directory, 'draft'), join(directory, name));
+}
 
-function start(agent: Chtail, ...flags: string[]) {
-  const running = agent.start('run', ...flags);
+async function start(agent: Chtail) {
+  const running = agent.start('run');
   const said = (pattern: RegExp) => logged(running.stderr.slice(0, running.stderr.lastIndexOf('\n')), pattern);
   const says = (pattern: RegExp, times = 1) => eventually(() => said(pattern)[times - 1]);
   /** Resolves to the line that says how the reload ended. */
@@ -29,6 +34,7 @@ function start(agent: Chtail, ...flags: string[]) {
     running.child.kill('SIGHUP');
     return says(outcome, before + 1);
   };
+  await says(/^chtail .* started/);
   return { running, said, says, reload };
 }
 
@@ -53,8 +59,9 @@ test('reloads under load, with requests in flight, lose and repeat no row, and t
   const metrics = { enabled: true, interval: '1s' };
   const { receiver, agent } = await scene(servers[0].url, { ...QUICK, metrics });
   agent.config.http = { listen: port };
-  const { running, said, says, reload } = start(agent);
+  const { running, said, says, reload } = await start(agent);
   await ships(receiver, 'before-load');
+  await eventually(async () => (await get(port, '/readyz')).status === 200);
 
   const answers = new Set<number>();
   const probe = async () => {
@@ -95,9 +102,13 @@ test('reloads under load, with requests in flight, lose and repeat no row, and t
   const counted = async () =>
     sumOf((await get(port, '/metrics')).text, /^chtail_rows_sent_total.*table="query_log".*destination="backend"/);
   await eventually(async () => (await counted()) === receiver.ids('spans', '').length);
+  const timed = () => latest(receiver, 'clickhouse.query.duration', { 'clickhouse.user': 'alice' });
+  await eventually(() => timed() >= expected.length + 2);
   running.child.kill('SIGHUP');
   expect((await running.stop()).code).toBe(0);
 
+  expect(timed()).toBe(expected.length + 2);
+  expect(seriesThatFell(receiver)).toEqual([]);
   expect(receiver.ids('spans', 'load-')).toEqual(expected);
   expect(receiver.ids('logs', 'load-')).toEqual(expected);
   expect([...answers]).toEqual([200]);
@@ -109,8 +120,7 @@ test('a config that is invalid or cannot start leaves the old one running, and s
   const [port, otherPort] = [await freePort(), await freePort()];
   const { receiver, agent } = await scene(servers[0].url, QUICK);
   agent.config.http = { listen: port };
-  const { running, said, says, reload } = start(agent);
-  await says(/started/);
+  const { running, said, reload } = await start(agent);
   const { tls } = makeCertificates(agent.directory);
   write(agent, 'empty.pem', '');
   const to = (more: object) => stringify({ ...agent.config, destinations: [otlpTo('https://127.0.0.1:1', more)] });
@@ -157,7 +167,7 @@ test('a reload drops the problems and the series of a destination that is remove
   refusing.answer = () => ({ status: 401 });
   agent.config.destinations.push(otlpTo(refusing.url, { name: 'refusing' }));
   agent.config.http = { listen: port };
-  const { says, reload } = start(agent);
+  const { says, reload } = await start(agent);
   await ships(receiver, 'two-destinations');
   await says(/destination refusing: .*401/);
   expect((await get(port, '/readyz')).status).toBe(503);
@@ -181,10 +191,10 @@ test('a rotated password, Cloud key and API key are each picked up once their lo
   write(agent, 'password', 'stale-password');
   write(agent, 'cloud-key', 'stale-cloud-key');
   write(agent, 'api-key', apiKey);
-  const { running, said, says } = start(agent);
+  const { running, said, says } = await start(agent);
   const reloads = () => said(/^reloading/).map((line) => /file of (.*) has changed/.exec(line)?.[1]);
   await says(/refused the login/);
-  await says(/401/);
+  await says(/\b401\b/);
 
   // Neither an unfinished config nor a key that the backend does not know yet is taken along.
   write(agent, 'chtail.yaml', 'sources: [');
@@ -196,7 +206,7 @@ test('a rotated password, Cloud key and API key are each picked up once their lo
   // The Cloud key is still refused, and its file has not changed.
   await sleep(1200);
   expect(reloads()).toEqual(['source test']);
-  expect(said(/403/)).toEqual([]);
+  expect(said(/\b403\b/)).toEqual([]);
 
   write(agent, 'cloud-key', 'cloud-hunter2');
   await eventually(() => receiver.ids('spans', 'new-password').length === 2);
@@ -217,7 +227,7 @@ test('a rotated certificate is picked up by itself, and a password from a pipe o
   execFileSync('mkfifo', ['pipe'], { cwd: agent.directory });
   const writer = spawn('sh', ['-c', 'echo "$0" > pipe', READER.password], { cwd: agent.directory });
   onTestFinished(() => void writer.kill());
-  const { says, reload } = start(agent);
+  const { says, reload } = await start(agent);
   const shipped = ships(receiver, 'new-certificate');
   await says(/destination backend: .* are held/);
   cpSync(join(agent.directory, 'current'), join(agent.directory, 'old'), { recursive: true });
@@ -230,8 +240,7 @@ test('a reload keeps the OTEL variables beside self-telemetry, and --once ignore
   const { receiver, agent } = await scene(servers[0].url, QUICK);
   agent.env = { OTEL_SERVICE_NAME: 'from-env' };
   agent.config.self_telemetry = { endpoint: receiver.url, traces: false, logs: false };
-  const { running, says, reload } = start(agent);
-  await says(/started/);
+  const { running, reload } = await start(agent);
   await reload();
   await ships(receiver, 'named');
   expect(receiver.querySpan('named').resource['service.name']).toBe('from-env');
@@ -239,11 +248,11 @@ test('a reload keeps the OTEL variables beside self-telemetry, and --once ignore
 
   await servers[0].sql('SELECT 1', { user: 'alice', params: { query_id: 'single-run' } });
   await servers[0].flush();
-  const single = start(agent, '--once');
+  const single = agent.start('run', '--once');
   receiver.answer = async () => {
-    single.running.child.kill('SIGHUP');
-    await single.says(/SIGHUP is ignored/);
+    single.child.kill('SIGHUP');
+    await eventually(() => single.stderr.includes('SIGHUP is ignored'));
   };
-  expect((await single.running.finished).code).toBe(0);
+  expect((await single.finished).code).toBe(0);
   expect(receiver.ids('spans', 'single-run')).toEqual(['single-run']);
 });
