@@ -44,7 +44,6 @@ export function obstaclesOf({ agent, monitor }: Observed, { sources, destination
       obstacles.push({ summary: 'a table is held', detail: `source ${source}, node ${node}: ${last_error}` });
   }
   // The first poll lasts as long as its backlog, and rows that get through are proof enough.
-  if (!agent.hasPolled() && monitor.total('rows_sent') === 0)
-    obstacles.push({ summary: 'starting', detail: 'starting' });
+  if (!agent.hasPolled() && !monitor.hasSent) obstacles.push({ summary: 'starting', detail: 'starting' });
   return obstacles;
 }

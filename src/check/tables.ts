@@ -69,7 +69,7 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
   }
   return [
     ok(
-      `system.${name}: ${found.rows.toLocaleString('en-US')} rows${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
+      `system.${name}: ${found.rows.toLocaleString('en-US')} ${found.rows === 1 ? 'row' : 'rows'}${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
     ),
     ...found.ungranted.map((copy): Finding => ({
       level: 'fail',

@@ -23,5 +23,3 @@ export function named<Item extends { name: string }>(items: Item[], flag: string
     throw new UsageError(`--${flag} ${name}: the config has only ${items.map((item) => item.name).join(', ')}.`);
   return chosen;
 }
-
-export { onShutdown } from './process-signals.js';

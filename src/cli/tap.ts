@@ -6,7 +6,8 @@ import { Monitor } from '../internal-events/monitor.js';
 import { SIGNALS } from '../signals/records.js';
 import { State } from '../state/state.js';
 import { describeBatch } from './describe-records.js';
-import { loadForState, onShutdown, type CommonOptions } from './setup.js';
+import { onShutdown } from './process-signals.js';
+import { loadForState, type CommonOptions } from './setup.js';
 import { parseTime } from './time.js';
 
 export async function tap(

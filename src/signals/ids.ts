@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 
-// Every id is a function of the server's rows, so that a resend is the same bytes and two agents agree.
+// Every id is a function of the server's rows, so that a resend has the same ids and two agents agree.
 
 function digest(parts: (string | number)[]): string {
   return createHash('sha256').update(parts.join('\0')).digest('hex');

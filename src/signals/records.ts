@@ -53,7 +53,7 @@ export interface Severity {
   text: string;
 }
 
-/** The observed time is sent equal to `timeUs`, so that a resend is the same bytes. */
+/** The observed time is sent equal to `timeUs`, so that it does not change when the record is sent again. */
 export interface Log {
   timeUs: number;
   severity: Severity;

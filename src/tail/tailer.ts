@@ -49,6 +49,12 @@ interface Round<Failure extends SinkFailure = SinkFailure> {
   pageRows: number;
 }
 
+interface Counted {
+  buckets: Bucket[];
+  /** The seconds that the count covered. */
+  counted: Range;
+}
+
 export interface Sizes {
   /** About how many rows one read fetches. */
   rangeRows: number;
@@ -131,10 +137,7 @@ export class Tailer<Row extends Stamped> {
 
     for (let bounded = true; ;) {
       const to = bounded && from + 2 * COUNT_SECONDS < now ? from + COUNT_SECONDS - 1 : undefined;
-      const buckets = await reader.count(from, to, COUNT_SECONDS, round.closing);
-      const countedTo = buckets.length === COUNT_SECONDS ? buckets.at(-1)!.second : (to ?? Infinity);
-      const counted = { from, to: countedTo };
-      this.noticeVanished(buckets, counted);
+      const { buckets, counted } = await this.count(reader, from, to, round.closing);
       await this.adoptCopiedHistory(reader, buckets);
       const waiting = buckets.filter((bucket) => this.differs(bucket));
       this.ledger.undelivered = stillUndelivered(this.ledger.undelivered, waiting, counted);
@@ -150,8 +153,8 @@ export class Tailer<Row extends Stamped> {
       // Unwanted rows alone are worth a write to disk only when the window is being closed anyway.
       if (round.closing) this.commit({ entries: [] }, this.advanced(round, 0, last));
 
-      if (countedTo === Infinity) break;
-      from = countedTo + 1;
+      if (counted.to === Infinity) break;
+      from = counted.to + 1;
       bounded = buckets.length > 0;
     }
     this.unfinished = round.heldAt;
@@ -266,15 +269,21 @@ export class Tailer<Row extends Stamped> {
     for (const bucket of differing) if (copied.has(minuteOf(bucket.second))) this.settled.set(bucket.second, bucket);
   }
 
-  private noticeVanished(buckets: Bucket[], counted: Range): void {
+  /** Counts the seconds from `from` on, and reports rows that are no longer there. */
+  private async count(reader: Reader<Row>, from: number, to: number | undefined, checked: boolean): Promise<Counted> {
+    const buckets = await reader.count(from, to, COUNT_SECONDS, checked);
+    const counted = { from, to: buckets.length === COUNT_SECONDS ? buckets.at(-1)!.second : (to ?? Infinity) };
     const { newest } = this.ledger.position;
-    const loss = lossOf(this.ledger.undelivered, buckets, counted, this.settled);
-    if (loss) this.events.lost(loss);
-    if (newest < counted.from || newest > counted.to || newest === this.vanishedAt) return;
     const next = buckets.find(({ second }) => second >= newest)?.second;
-    if (next === newest) return;
-    this.vanishedAt = newest;
-    if (!loss) this.events.vanished(newest, next);
+    const vanished = newest >= from && newest <= counted.to && newest !== this.vanishedAt && next !== newest;
+    const loss = lossOf(this.ledger.undelivered, buckets, counted, this.settled);
+    // A table that an upgrade has just renamed looks emptied, and only a checked count tells the two apart.
+    if ((loss || vanished) && !checked) return this.count(reader, from, to, true);
+
+    if (vanished) this.vanishedAt = newest;
+    if (loss) this.events.lost(loss);
+    else if (vanished) this.events.vanished(newest, next);
+    return { buckets, counted };
   }
 
   private isAhead(now: number): boolean {

@@ -104,6 +104,8 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     await eventually(() => running.stderr.includes('found ClickHouse'));
     await sleep(1500);
     const ids = [...(await runQueries(nodes[0], 'q-ch0-', 20)), ...(await runQueries(nodes[1], 'q-ch1-', 20))];
+    // The server starts no background sender for a log table, so rows for the other shard wait on disk until told.
+    for (const node of nodes) await node.quietly('SYSTEM FLUSH DISTRIBUTED system.query_log');
     await eventually(() => receiver.ids('spans', 'q-').length >= 40);
     await running.stop();
     expect(receiver.ids('spans', 'q-')).toEqual(ids);

@@ -73,9 +73,7 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
 
     const receiver = await newReceiver();
     const agent = newAgent(undefined, {
-      CLICKHOUSE_URL: server.url,
-      CLICKHOUSE_USER: READER.username,
-      CLICKHOUSE_PASSWORD: READER.password,
+      CLICKHOUSE_URL: server.url.replace('//', `//${READER.username}:${READER.password}@`),
       OTEL_EXPORTER_OTLP_ENDPOINT: receiver.url,
     });
     const checked = await agent.exec('check');
