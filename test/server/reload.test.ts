@@ -14,7 +14,7 @@ import { logged, newReceiver, scene, sharedServers } from '../support/scene.js';
 import { eventually, freePort, sleep } from '../support/wait.js';
 
 const servers = sharedServers({ flushMs: 200 });
-const QUICK = { flush_wait: '300ms', backfill: '5s' };
+const QUICK = { poll_interval: '100ms', flush_wait: '100ms', backfill: '1s' };
 
 /** In one step, so that the agent never finds the file half written. */
 function write({ directory }: Chtail, name: string, text: string): void {
@@ -40,6 +40,7 @@ async function start(agent: Chtail) {
 
 async function ships(receiver: Receiver, id: string): Promise<void> {
   await servers[0].sql('SELECT 1', { user: 'alice', params: { query_id: id } });
+  await servers[0].flush();
   await eventually(() => receiver.querySpan(id));
 }
 
@@ -118,7 +119,13 @@ test('reloads under load, with requests in flight, lose and repeat no row, and t
 
 test('a config that is invalid or cannot start leaves the old one running, and says why', async () => {
   const [port, otherPort] = [await freePort(), await freePort()];
-  const { receiver, agent } = await scene(servers[0].url, QUICK);
+  // A reload can read neither of these again: a pipe is empty by then, and self-telemetry removes the OTEL variables.
+  const { receiver, agent } = await scene(servers[0].url, { ...QUICK, password: undefined, password_file: 'pipe' });
+  agent.env = { OTEL_SERVICE_NAME: 'from-env' };
+  execFileSync('mkfifo', ['pipe'], { cwd: agent.directory });
+  const writer = spawn('sh', ['-c', 'echo "$0" > pipe', READER.password], { cwd: agent.directory });
+  onTestFinished(() => void writer.kill());
+  agent.config.self_telemetry = { endpoint: receiver.url, traces: false, logs: false };
   agent.config.http = { listen: port };
   const { running, said, reload } = await start(agent);
   const { tls } = makeCertificates(agent.directory);
@@ -146,7 +153,7 @@ test('a config that is invalid or cannot start leaves the old one running, and s
   expect((await get(otherPort, '/healthz')).status).toBe(200);
   await expect(get(port, '/healthz')).rejects.toThrow('fetch failed');
 
-  const restartOnly = { state_dir: 'elsewhere', self_telemetry: { endpoint: receiver.url } };
+  const restartOnly = { state_dir: 'elsewhere', self_telemetry: undefined };
   expect(await reload(stringify({ ...agent.config, ...restartOnly, http: undefined }))).toBe('reloaded');
   expect(said(/until chtail is restarted/).map((line) => line.split(' ')[0])).toEqual(Object.keys(restartOnly));
   expect(existsSync(join(agent.directory, 'elsewhere'))).toBe(false);
@@ -155,22 +162,30 @@ test('a config that is invalid or cannot start leaves the old one running, and s
   write(agent, 'chtail.yaml', stringify({ ...agent.config, log_level: 'error' }));
   running.child.kill('SIGHUP');
   await eventually(() => get(port, '/healthz'));
-  await ships(receiver, 'quiet');
+  await ships(receiver, 'new-config');
+  expect(receiver.querySpan('new-config').resource['service.name']).toBe('from-env');
   expect((await running.stop()).code).toBe(0);
   expect(said(/^stopped/)).toEqual([]);
 });
 
-test('a reload drops the problems and the series of a destination that is removed', async () => {
+test('a rotated certificate is picked up by itself, and a removed destination leaves no problem or series', async () => {
   const port = await freePort();
-  const { receiver, agent } = await scene(servers[0].url, QUICK);
-  const refusing = await newReceiver();
+  const { agent } = await scene(servers[0].url, QUICK);
+  const [old, current] = ['old', 'current'].map((name) => {
+    mkdirSync(join(agent.directory, name));
+    return makeCertificates(join(agent.directory, name));
+  });
+  const [receiver, refusing] = [await newReceiver({ tls: current.server }), await newReceiver()];
   refusing.answer = () => ({ status: 401 });
-  agent.config.destinations.push(otlpTo(refusing.url, { name: 'refusing' }));
+  agent.config.destinations = [otlpTo(receiver.url, { tls: old.tls }), otlpTo(refusing.url, { name: 'refusing' })];
   agent.config.http = { listen: port };
-  const { says, reload } = await start(agent);
-  await ships(receiver, 'two-destinations');
-  await says(/destination refusing: .*401/);
-  expect((await get(port, '/readyz')).status).toBe(503);
+  const { said, says, reload } = await start(agent);
+  const shipped = ships(receiver, 'new-certificate');
+  await says(/destination backend: .* are held/);
+  cpSync(join(agent.directory, 'current'), join(agent.directory, 'old'), { recursive: true });
+  await shipped;
+  expect(said(/^reloading/)[0]).toMatch(/certificate file of destination backend has changed/);
+  await eventually(async () => (await get(port, '/readyz')).text.includes('destination refusing'));
 
   agent.config.destinations.pop();
   await reload();
@@ -183,7 +198,7 @@ test('a rotated password, Cloud key and API key are each picked up once their lo
   const { receiver, agent } = await scene(servers[0].url, { ...QUICK, password: undefined, password_file: 'password' });
   const api = await cloudApi({ cloud: new CloudService(servers) });
   const key = { key_secret: undefined, key_secret_file: 'cloud-key', organization_id: undefined };
-  agent.config.sources.push({ ...agent.config.sources[0], ...api.source('cloud', key), url: undefined });
+  agent.config.sources.push({ ...agent.config.sources[0], ...api.source('cloud', key), ...QUICK, url: undefined });
   agent.config.sources[1].password_file = undefined;
   agent.config.destinations = [{ name: 'backend', type: 'datadog', endpoint: receiver.url, api_key_file: 'api-key' }];
   let apiKey = 'first-api-key';
@@ -216,36 +231,8 @@ test('a rotated password, Cloud key and API key are each picked up once their lo
   expect(running.stderr).not.toMatch(/stale-|hunter2|reader-secret|(first|second)-api-key/);
 });
 
-test('a rotated certificate is picked up by itself, and a password from a pipe outlasts reloads', async () => {
-  const { agent } = await scene(servers[0].url, { ...QUICK, password: undefined, password_file: 'pipe' });
-  const [old, current] = ['old', 'current'].map((name) => {
-    mkdirSync(join(agent.directory, name));
-    return makeCertificates(join(agent.directory, name));
-  });
-  const receiver = await newReceiver({ tls: current.server });
-  agent.config.destinations = [otlpTo(receiver.url, { tls: old.tls })];
-  execFileSync('mkfifo', ['pipe'], { cwd: agent.directory });
-  const writer = spawn('sh', ['-c', 'echo "$0" > pipe', READER.password], { cwd: agent.directory });
-  onTestFinished(() => void writer.kill());
-  const { says, reload } = await start(agent);
-  const shipped = ships(receiver, 'new-certificate');
-  await says(/destination backend: .* are held/);
-  cpSync(join(agent.directory, 'current'), join(agent.directory, 'old'), { recursive: true });
-  await shipped;
-  expect(await reload()).toBe('reloaded');
-  await ships(receiver, 'same-pipe');
-});
-
-test('a reload keeps the OTEL variables beside self-telemetry, and --once ignores SIGHUP', async () => {
-  const { receiver, agent } = await scene(servers[0].url, QUICK);
-  agent.env = { OTEL_SERVICE_NAME: 'from-env' };
-  agent.config.self_telemetry = { endpoint: receiver.url, traces: false, logs: false };
-  const { running, reload } = await start(agent);
-  await reload();
-  await ships(receiver, 'named');
-  expect(receiver.querySpan('named').resource['service.name']).toBe('from-env');
-  await running.stop();
-
+test('`run --once` ignores SIGHUP, and finishes', async () => {
+  const { receiver, agent } = await scene(servers[0].url, { ...QUICK, backfill: '1m' });
   await servers[0].sql('SELECT 1', { user: 'alice', params: { query_id: 'single-run' } });
   await servers[0].flush();
   const single = agent.start('run', '--once');
