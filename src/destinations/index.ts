@@ -11,4 +11,7 @@ export const BACKENDS: Backend[] = [otlp, clickhouse, datadog, grafanaCloud, std
 
 export const backendOf = ({ type }: DestinationConfig): Backend => BACKENDS.find((backend) => backend.type === type)!;
 
-export const createDestination = (config: DestinationConfig): Promise<Destination> => backendOf(config).create(config);
+export async function createDestination(config: DestinationConfig): Promise<Destination> {
+  const destination = await backendOf(config).create(config);
+  return Object.assign(destination, { maxRecordsPerSecond: config.max_records_per_second });
+}

@@ -12,6 +12,7 @@ import { sendSplitting, type SplitResult, type Unanswered } from './split-sender
 /** About 1.3 MB of ordinary rows. */
 const RECORDS_PER_REQUEST = 1000;
 const MAX_REFUSED_SLICES = 64;
+const LONG_LIMITING_MS = 60_000;
 
 /** Why some records were not delivered. They stay in ClickHouse, and are read again. */
 export interface ExportFailure extends SinkFailure {
@@ -75,6 +76,7 @@ export class SignalExporter {
       evidence: this.evidence,
       recordsPerRequest: this.recordsPerRequest,
     });
+    this.noticeRateLimit();
     const waiting = records.find(({ index }) => !statuses[index]);
     const failure = unanswered
       ? this.failureOf(unanswered, waiting!)
@@ -92,7 +94,19 @@ export class SignalExporter {
   }
 
   private get mostRecordsPerRequest(): number {
-    return this.sender.destination.maxRecordsPerRequest ?? RECORDS_PER_REQUEST;
+    const { destination, rateLimiter } = this.sender;
+    return Math.min(
+      destination.maxRecordsPerRequest ?? RECORDS_PER_REQUEST,
+      rateLimiter?.maxRecordsPerRequest ?? Infinity,
+    );
+  }
+
+  /** A backlog is expected to meet the limit for a while, but a steady rate above it would fall ever further behind. */
+  private noticeRateLimit(): void {
+    const { rateLimiter } = this.sender;
+    if (!rateLimiter) return;
+    const message = `rows have been waiting for over a minute, because max_records_per_second is ${rateLimiter.perSecond}. If the lag in \`chtail status\` keeps growing, raise it as far as the backend allows, or lower sample_rate.`;
+    this.monitor.notice(this.route, 'warn', message, rateLimiter.limitingForMs > LONG_LIMITING_MS);
   }
 
   private async sendRequest(resource: Attributes, records: PendingRecord[]): Promise<Outcome> {

@@ -46,6 +46,7 @@ export class SignalPipeline {
       tables: tablesFor(source.config, signals),
       limiter,
       sink: (node, table, stream) => this.sinkOf(node, table as ShippedTable, stream),
+      pacing: (table) => exporter.sender.pacingOf(this.signalsOf(table as ShippedTable)),
       isHeld: (table) => this.signalsOf(table as ShippedTable).every((signal) => this.isWaiting(signal)),
       catchUpSignal: ({ name }) => (catchingUp && givesBothSignals(name) ? signals[0] : undefined),
     };

@@ -6,7 +6,7 @@ import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { Tailer } from '../tail/tailer.js';
-import type { Recount, Sink, SinkFailure, Stamped } from '../tail/types.js';
+import type { Pacing, Recount, Sink, SinkFailure, Stamped } from '../tail/types.js';
 import { slowTickMs } from '../source/slow-tick.js';
 import type { Source } from '../source/source.js';
 import { TableReader } from '../source/table-reader.js';
@@ -59,6 +59,7 @@ export class StreamPoller<Row> {
     node: Node,
     sink: Sink<Row & Stamped, Failure>,
     failures: number,
+    pacing?: Pacing,
   ): AsyncGenerator<PlannedRange, Failure | undefined> {
     const startedAt = Date.now();
     const { revision, rows } = node.tables.get(this.table.name)!;
@@ -78,8 +79,13 @@ export class StreamPoller<Row> {
     if (mustCount || revision === undefined || revision !== this.revisions[recount]) {
       const reader = this.readerOf(node);
       if (mustCount || (await this.mayHaveNews(reader, recount))) {
-        const rangeRows = (PAGES_PER_READ * batch_size) / 4 ** Math.min(failures, 4);
-        const failure = yield* this.tailer.poll(reader, sink, recount, { rangeRows, pageRows: batch_size });
+        const pageRows = Math.min(batch_size, pacing?.maxPageRows ?? Infinity);
+        const rangeRows = (PAGES_PER_READ * pageRows) / 4 ** Math.min(failures, 4);
+        const failure = yield* this.tailer.poll(reader, sink, recount, {
+          rangeRows,
+          pageRows,
+          windows: pacing?.windows,
+        });
         if (failure) return failure;
         if (recount === 'whole' && trusted) this.countedWholeAt = startedAt;
       }

@@ -11,7 +11,7 @@ import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
-import type { Sink, Stamped } from '../tail/types.js';
+import type { Pacing, Sink, Stamped } from '../tail/types.js';
 import type { BacklogLimiter } from './backlog-limiter.js';
 import { backoffStepMs, type Runtime } from './runtime.js';
 import { StreamPoller } from './stream-poller.js';
@@ -27,6 +27,7 @@ export interface Consumer<Row> {
   tables: readonly TableRead<Row>[];
   sink(node: Node, table: TableRead<Row>, stream: StoredStream): Sink<Row & Stamped, ExportFailure>;
   limiter: BacklogLimiter;
+  pacing?(table: TableRead<Row>): Pacing;
   /** Whether the table's rows could go nowhere for now, so that reading them would be wasted. */
   isHeld?(table: TableRead<Row>): boolean;
   /** The signal whose catch-up stream is to be read for this table, in place of its ordinary stream. */
@@ -109,7 +110,8 @@ export class StreamScheduler<Row> {
       const tracked = this.track(node, table);
       if (tracked.backoff.isWaiting) return void unfinished.add(node.id);
       const sink = this.watching(this.consumer.sink(node, table, tracked.poller.stored));
-      await step({ tracked, startedAt: Date.now(), steps: tracked.poller.poll(node, sink, tracked.readFailures) });
+      const steps = tracked.poller.poll(node, sink, tracked.readFailures, this.consumer.pacing?.(table));
+      await step({ tracked, startedAt: Date.now(), steps });
     };
 
     for (const node of nodes) {

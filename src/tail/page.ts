@@ -1,7 +1,19 @@
-import type { Entry } from './types.js';
+import type { Entry, Window } from './types.js';
 
-/** Enough to keep the agent busy while a request is compressed and answered. More would outlive V8's young generation. */
-const SLICES_IN_FLIGHT = 3;
+/** Three slices, which keep the agent busy while a request is compressed and a near backend answers it. */
+export const USUAL_WINDOW_BYTES = 1_000_000;
+
+/** About how many bytes of text and numbers some rows hold. */
+function bytesOf(rows: readonly object[]): number {
+  let bytes = 0;
+  for (const row of rows as readonly Record<string, unknown>[]) {
+    for (const name in row) {
+      const value = row[name];
+      bytes += typeof value === 'string' ? value.length : 6;
+    }
+  }
+  return bytes;
+}
 
 /** What became of some rows, ready for the ledger. */
 export interface Answered {
@@ -11,8 +23,8 @@ export interface Answered {
 }
 
 /**
- * The rows that have been offered and not yet committed, which are all that a crash can repeat. They are sent a few
- * slices at a time, and committed together when there is no room for the next slice.
+ * The rows that have been offered and not yet committed, which are all that a crash can repeat. As many slices are
+ * in flight as the windows allow, and at least one. They are committed together when the page has no room for the next.
  */
 export class Page {
   private readonly inFlight = new Set<Promise<void>>();
@@ -25,22 +37,26 @@ export class Page {
   constructor(
     private readonly maxRows: number,
     private readonly commit: (answered: Answered) => void,
+    private readonly windows: readonly Window[] = [{ maxBytes: USUAL_WINDOW_BYTES, bytesInFlight: 0 }],
   ) {}
 
   /** Resolves once `offer` has been started. Throws if an earlier one has failed. */
-  async add(rows: number, offer: () => Promise<Answered>): Promise<void> {
-    const mustWait = () => this.inFlight.size >= SLICES_IN_FLIGHT || this.rowsInFlight + rows > this.maxRows;
+  async add(slice: readonly object[], offer: () => Promise<Answered>): Promise<void> {
+    const [rows, bytes] = [slice.length, bytesOf(slice)];
+    const mustWait = () =>
+      this.rowsInFlight + rows > this.maxRows ||
+      this.windows.some(({ bytesInFlight, maxBytes }) => bytesInFlight + bytes > maxBytes);
     while (this.inFlight.size > 0 && mustWait()) await Promise.race(this.inFlight);
     if (this.thrown) throw this.thrown.error;
     if (this.rowsAnswered + this.rowsInFlight + rows > this.maxRows) this.commitAnswered();
 
-    this.rowsInFlight += rows;
+    this.countInFlight(rows, bytes);
     const sending: Promise<void> = offer()
       .then(
         (answered) => void (this.answered.push(answered), (this.rowsAnswered += rows)),
         (error: unknown) => this.fail(error),
       )
-      .then(() => void (this.inFlight.delete(sending), (this.rowsInFlight -= rows)));
+      .then(() => void (this.inFlight.delete(sending), this.countInFlight(-rows, -bytes)));
     this.inFlight.add(sending);
   }
 
@@ -54,6 +70,11 @@ export class Page {
     await Promise.all(this.inFlight);
     // What a failed commit did outside the database must not be stored by a later one.
     return { answered: this.commitFailed ? { entries: [] } : this.take(), thrown: this.thrown };
+  }
+
+  private countInFlight(rows: number, bytes: number): void {
+    this.rowsInFlight += rows;
+    for (const window of this.windows) window.bytesInFlight += bytes;
   }
 
   private commitAnswered(): void {

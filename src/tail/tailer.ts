@@ -15,6 +15,7 @@ import {
   type Sink,
   type SinkFailure,
   type Stamped,
+  type Window,
 } from './types.js';
 import { lossOf, stillUndelivered, type Loss } from './undelivered.js';
 
@@ -46,7 +47,7 @@ interface Round<Failure extends SinkFailure = SinkFailure> {
   startedAt: number;
   /** The first second with a deferred row. No position moves past it. */
   heldAt: number;
-  pageRows: number;
+  sizes: Sizes;
 }
 
 interface Counted {
@@ -60,6 +61,8 @@ export interface Sizes {
   rangeRows: number;
   /** The most rows that are sent before a commit. */
   pageRows: number;
+  /** What bounds the bytes in flight. Without them, three slices are. */
+  windows?: readonly Window[] | undefined;
 }
 
 /** The table changed under a poll. The next one starts from what it then holds. */
@@ -121,7 +124,7 @@ export class Tailer<Row extends Stamped> {
     reader: Reader<Row>,
     sink: Sink<Row, Failure>,
     recount: Recount,
-    { rangeRows, pageRows }: Sizes,
+    sizes: Sizes,
   ): AsyncGenerator<PlannedRange, Failure | undefined> {
     const now = reader.now();
     this.rewindIfAhead(now);
@@ -131,7 +134,7 @@ export class Tailer<Row extends Stamped> {
       closing: from === closedBefore && reader.trusted,
       startedAt: now,
       heldAt: Infinity,
-      pageRows,
+      sizes,
     };
     this.unfinished = from;
 
@@ -142,7 +145,7 @@ export class Tailer<Row extends Stamped> {
       const waiting = buckets.filter((bucket) => this.differs(bucket));
       this.ledger.undelivered = stillUndelivered(this.ledger.undelivered, waiting, counted);
 
-      for (const range of planRanges(buckets, (bucket) => this.differs(bucket), rangeRows)) {
+      for (const range of planRanges(buckets, (bucket) => this.differs(bucket), sizes.rangeRows)) {
         yield range;
         await this.ship(reader, sink, range, round);
         if (round.failure?.stop) return round.failure;
@@ -168,11 +171,12 @@ export class Tailer<Row extends Stamped> {
 
   private async ship(reader: Reader<Row>, sink: Sink<Row>, range: PlannedRange, round: Round): Promise<void> {
     const read = new RangeRead(range, this.ledger.ids(range));
-    const page = new Page(round.pageRows, (answered) => this.commit(answered, this.ledger.position));
+    const { pageRows, windows } = round.sizes;
+    const page = new Page(pageRows, (answered) => this.commit(answered, this.ledger.position), windows);
     try {
       for await (const slice of reader.slices(range)) {
         const fresh = read.add(slice);
-        if (fresh.length > 0) await page.add(fresh.length, () => this.offer(sink, fresh, read, round));
+        if (fresh.length > 0) await page.add(fresh, () => this.offer(sink, fresh, read, round));
         if (round.failure?.stop) break;
       }
     } catch (error) {

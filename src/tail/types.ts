@@ -74,6 +74,20 @@ export interface Delivery<Failure extends SinkFailure = SinkFailure> {
 
 export type Sink<Row, Failure extends SinkFailure = SinkFailure> = (rows: Row[]) => Promise<Delivery<Failure>>;
 
+/** A bound on the rows that a sink has been given and has not yet answered for. Several streams may share one. */
+export interface Window {
+  readonly maxBytes: number;
+  bytesInFlight: number;
+}
+
+/** What a sink asks of those who offer it rows. */
+export interface Pacing {
+  /** A slice waits until all of these have room for it. */
+  windows: readonly Window[];
+  /** A page of more rows would keep its read open on the server for too long. */
+  maxPageRows: number;
+}
+
 export interface Position {
   /** Where the first run started. Earlier rows are nobody's concern. */
   origin: number;

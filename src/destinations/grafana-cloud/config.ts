@@ -5,6 +5,12 @@ import { text } from '../../config/fields.js';
 import { oneFormOf, token, tokenFile } from '../../config/secrets.js';
 import { keys, rules } from '../../config/sections.js';
 
+/**
+ * Tempo holds 10,000 live traces, and discards the spans of further ones after it has accepted them. A trace stays live
+ * for up to 15 s: 5 s of idling, and up to 10 s until the next sweep. This rate stays below that even if every record is a trace.
+ */
+const RECORDS_PER_SECOND_FOR_TEMPO = 600;
+
 export const grafanaCloudConfig = keys({
   type: z.literal('grafana_cloud').describe("Grafana Cloud's OTLP gateway."),
   ...otlpRequestKeys,
@@ -17,6 +23,8 @@ export const grafanaCloudConfig = keys({
   .transform(({ endpoint, token, token_file, ...rest }) => ({
     ...rest,
     endpoint: endpointUrl(endpoint, rest),
+    max_records_per_second:
+      rest.max_records_per_second ?? (rest.signals.includes('traces') ? RECORDS_PER_SECOND_FOR_TEMPO : 0),
     token: (token ?? token_file)!,
   }));
 

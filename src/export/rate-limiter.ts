@@ -1,0 +1,47 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+const SECOND_MS = 1000;
+/** A request has at most this share of a second's records, so that little of the allowance goes unused. */
+const REQUESTS_PER_SECOND = 5;
+
+/** Lets requests go in the order in which they came, and no more than `perSecond` records in any one second. */
+export class RateLimiter {
+  readonly maxRecordsPerRequest: number;
+  /** The requests of the last second, oldest first. */
+  private readonly recent: { at: number; records: number }[] = [];
+  private queue = Promise.resolve();
+  private waits = { since: 0, latest: -Infinity };
+
+  constructor(
+    readonly perSecond: number,
+    private readonly stopping: AbortSignal,
+  ) {
+    this.maxRecordsPerRequest = Math.ceil(perSecond / REQUESTS_PER_SECOND);
+  }
+
+  /** For how long requests have kept having to wait. */
+  get limitingForMs(): number {
+    return this.isLimiting ? this.waits.latest - this.waits.since : 0;
+  }
+
+  /** Resolves when the records may be sent, or at once when the agent stops. */
+  take(records: number): Promise<void> {
+    return (this.queue = this.queue.then(() => this.waitForRoom(records)));
+  }
+
+  private get isLimiting(): boolean {
+    return performance.now() - this.waits.latest < 3 * SECOND_MS;
+  }
+
+  private async waitForRoom(records: number): Promise<void> {
+    const { recent, stopping } = this;
+    while (!stopping.aborted) {
+      const now = performance.now();
+      while (recent[0] && recent[0].at + SECOND_MS <= now) recent.shift();
+      const total = recent.reduce((sum, request) => sum + request.records, records);
+      if (!recent[0] || total <= this.perSecond) return void recent.push({ at: now, records });
+      this.waits = { since: this.isLimiting ? this.waits.since : now, latest: now };
+      await sleep(recent[0].at + SECOND_MS - now, undefined, { signal: stopping }).catch(() => {});
+    }
+  }
+}

@@ -1,0 +1,88 @@
+import { expect, test } from 'vitest';
+import { stringify } from 'yaml';
+import type { Outcome } from '../../src/destinations/destination.js';
+import { RateLimiter } from '../../src/export/rate-limiter.js';
+import { SendWindow } from '../../src/export/send-window.js';
+import { load, sourceWith } from '../support/config.js';
+
+const ACCEPTED: Outcome = { kind: 'accepted' };
+const THROTTLED: Outcome = { kind: 'retry', message: '429' };
+
+/** Returns a function that fills the window, answers all of its requests alike, and gives the window's new size. */
+function roundTrips(window = new SendWindow()) {
+  let now = 0;
+  return (outcome: Outcome, tookMs: number, times = 1): number => {
+    for (let trip = 0; trip < times; trip++, now += tookMs) {
+      for (let left = Math.floor(window.maxBytes / 300_000); left > 0; left--) {
+        window.bytesInFlight = window.maxBytes;
+        window.adjust(outcome, now, now + tookMs);
+      }
+    }
+    return window.maxBytes;
+  };
+}
+
+test('the window grows up to its bound only while the backend is far away', () => {
+  const answer = roundTrips();
+  expect(answer(ACCEPTED, 5, 10)).toBe(1e6);
+  expect(answer(ACCEPTED, 150, 3)).toBe(6e6);
+  expect(answer(ACCEPTED, 150, 10)).toBe(6e6);
+  expect(answer(ACCEPTED, 5, 2)).toBe(1e6);
+});
+
+test('a window that is not being filled stays as it is', () => {
+  const window = new SendWindow();
+  for (let at = 0; at < 10_000; at += 150) window.adjust(ACCEPTED, at, at + 150);
+  expect(window.maxBytes).toBe(1e6);
+});
+
+test('a round of 429s halves the window once, down to one slice, and it grows back slowly', () => {
+  const answer = roundTrips();
+  answer(ACCEPTED, 150, 3);
+  expect(answer(THROTTLED, 150)).toBe(3e6);
+  expect(answer(ACCEPTED, 150, 4)).toBeLessThan(3.4e6);
+  expect(answer(THROTTLED, 150, 10)).toBe(300_000);
+  expect(answer(ACCEPTED, 150, 100)).toBe(6e6);
+});
+
+test('very slow answers bring the window back to its usual size', () => {
+  const answer = roundTrips();
+  answer(ACCEPTED, 150, 3);
+  expect(answer(ACCEPTED, 3000, 5)).toBe(1e6);
+});
+
+test('the rate limiter keeps the order, and holds what is over the limit for a second', async () => {
+  const limiter = new RateLimiter(100, new AbortController().signal);
+  const startedAt = performance.now();
+  const passed: [number, number][] = [];
+  await Promise.all(
+    [60, 30, 20, 5].map((records) => limiter.take(records).then(() => passed.push([records, performance.now()]))),
+  );
+  expect(passed.map(([records]) => records)).toEqual([60, 30, 20, 5]);
+  expect(passed[2][1] - startedAt).toBeGreaterThanOrEqual(1000);
+});
+
+test('a stop ends every wait for the rate limiter', async () => {
+  const stopping = new AbortController();
+  const limiter = new RateLimiter(1, stopping.signal);
+  const waits = Array.from({ length: 3600 }, () => limiter.take(1));
+  await waits[0];
+  stopping.abort();
+  expect(await Promise.all(waits)).toHaveLength(3600);
+});
+
+test.each([
+  [{}, 600],
+  [{ signals: ['logs'] }, 0],
+  [{ max_records_per_second: 0 }, 0],
+  [{ max_records_per_second: '2000' }, 2000],
+])('grafana_cloud with %o has a limit of %i records a second', (more, limit) => {
+  const grafana = {
+    type: 'grafana_cloud',
+    endpoint: 'https://grafana.example/otlp',
+    instance_id: '1',
+    token: 'secret',
+  };
+  const { destinations } = load(sourceWith() + stringify({ destinations: [{ name: 'grafana', ...grafana, ...more }] }));
+  expect(destinations[0].max_records_per_second).toBe(limit);
+});
