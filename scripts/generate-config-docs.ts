@@ -65,6 +65,7 @@ export function renderDocs(current: string): string {
     ...nested(root, ''),
     block('`sources[]`', source),
     ...nested(source, 'sources[].'),
+    block('`sources[].tables[]`', source.properties!.tables!.items!),
     ...root.properties!.destinations!.items!.oneOf!.map(destinationBlock),
     block('`tls`', source.properties!.tls!),
   ];

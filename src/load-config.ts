@@ -8,7 +8,7 @@ import { Variables } from './config/variables.js';
 import { readYamlFile } from './config/yaml-file.js';
 import { BACKENDS } from './destinations/index.js';
 import { keepSecret } from './redact.js';
-import { TABLES } from './tables/index.js';
+import { tableSections } from './tables/index.js';
 
 export interface LoadOptions {
   env?: NodeJS.ProcessEnv;
@@ -29,10 +29,7 @@ interface Input {
 
 /** The schema of the whole config, with a part from each table and each backend. */
 export const configSchema = () =>
-  configSchemaOf(
-    Object.fromEntries(TABLES.map(({ name, config }) => [name, config])),
-    Object.fromEntries(BACKENDS.map(({ type, config }) => [type, config])),
-  );
+  configSchemaOf(tableSections(), Object.fromEntries(BACKENDS.map(({ type, config }) => [type, config])));
 
 /** Reads `file`, else $CHTAIL_CONFIG, else the environment alone. Throws a `UsageError` that lists every problem. */
 export function loadConfig(file: string | undefined, options: LoadOptions = {}): Config {

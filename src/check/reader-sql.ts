@@ -1,6 +1,7 @@
 import { LIMITS_BY_OVERFLOW_MODE } from '../clickhouse/login-settings.js';
 import { isAtLeast } from '../clickhouse/node.js';
 import { literal, plainName } from '../clickhouse/sql.js';
+import { isSystemKey, tableSql } from '../clickhouse/table-key.js';
 import type { SourceConfig } from '../config/schema.js';
 import { chunksOf } from '../lists.js';
 import { isEnabled, TABLES } from '../tables/index.js';
@@ -148,9 +149,10 @@ export function readerSql({ user, version, config, onCluster, login, copies = []
   const profile = plainName(profileName);
   const everywhere = onCluster === undefined ? '' : ` ON CLUSTER ${literal(onCluster)}`;
   const grant = (privileges: string) => `GRANT${everywhere} ${privileges} TO ${name};`;
-  const select = (table: string) => `SELECT ON system.${plainName(table)}`;
+  const select = (table: string) => `SELECT ON ${tableSql(table)}`;
 
   const logGrant = (table: string) => {
+    if (!isSystemKey(table)) return grant(select(table));
     if (since(25, 1)) return grant(`SELECT ON system.${table}*`);
     const names = new Set([
       table,
@@ -185,7 +187,7 @@ export function readerSql({ user, version, config, onCluster, login, copies = []
     ],
     [
       '-- An upgrade renames a log table to query_log_0, query_log_1 and so on, with rows that may still be unread.',
-      ...logs.map((table) => logGrant(table.name)),
+      ...[...logs, ...(config?.tables ?? [])].map((table) => logGrant(table.name)),
     ],
     [
       "-- For trace context, the server's start, its count of its queries, and the metrics.",

@@ -1,7 +1,8 @@
 import { allRows } from '../clickhouse/connection.js';
 import { CODES, hasCode } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
-import { grantSelect, plainName } from '../clickhouse/sql.js';
+import { plainName } from '../clickhouse/sql.js';
+import { grantSelect, isSystemKey, shownName, tableSql } from '../clickhouse/table-key.js';
 import { Enricher } from '../enrich/enricher.js';
 import { messageOf } from '../errors.js';
 import type { Source } from '../source/source.js';
@@ -20,6 +21,7 @@ const OPTIONAL: Record<string, string> = {
 const grant = (table: string, node: Node) => `${grantSelect(table, node.user)};`;
 
 function enabling({ name: table, expected }: ShippedTable): string {
+  if (!isSystemKey(table)) return 'Check its name under `tables`. It is read once it exists.';
   return [
     'It appears with its first row. If it is not configured, add to config.d/chtail.xml and restart:',
     `<clickhouse><${table}><database>system</database><table>${table}</table>${expected?.serverXml ?? ''}</${table}></clickhouse>`,
@@ -28,7 +30,7 @@ function enabling({ name: table, expected }: ShippedTable): string {
 
 /** Listings hide a table that is not granted; only reading it tells that apart from one that does not exist. */
 async function isDenied(source: Source, table: string): Promise<boolean> {
-  return allRows(source.server.connection.local(`SELECT 1, 1 FROM system.${table} LIMIT 0`, 2)).then(
+  return allRows(source.server.connection.local(`SELECT 1, 1 FROM ${tableSql(table)} LIMIT 0`, 2)).then(
     () => false,
     (error: unknown) => hasCode(error, CODES.notGranted),
   );
@@ -37,17 +39,18 @@ async function isDenied(source: Source, table: string): Promise<boolean> {
 async function checkAbsent(source: Source, node: Node, table: ShippedTable): Promise<Finding> {
   const { name } = table;
   const optional = !table.expected;
-  const off = `Or set ${name}.enabled to false.`;
+  const isListed = source.config.tables.some((listed) => listed.name === name);
+  const off = isListed ? 'Or remove it from `tables`.' : `Or set ${name}.enabled to false.`;
   if (await isDenied(source, name))
     return {
       level: optional ? 'note' : 'fail',
-      text: `system.${name} is not granted`,
+      text: `${shownName(name)} is not granted`,
       fix: `${grant(name, node)}\n${off}`,
     };
-  if (optional) return { level: 'note', text: `system.${name} is not on this server` };
+  if (optional) return { level: 'note', text: `${shownName(name)} is not on this server` };
   return {
     level: 'warn',
-    text: `system.${name} does not exist`,
+    text: `${shownName(name)} does not exist`,
     fix: `${enabling(table)}\n${grant(name, node)}\n${off}`,
   };
 }
@@ -65,11 +68,11 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
     for await (const rows of reader.slices({ from: second, to: second }))
       await new Enricher(source).recordsOf(node, table, rows);
   } catch (error) {
-    return [{ level: 'fail', text: `system.${name} cannot be read: ${messageOf(error)}` }];
+    return [{ level: 'fail', text: `${shownName(name)} cannot be read: ${messageOf(error)}` }];
   }
   return [
     ok(
-      `system.${name}: ${found.rows.toLocaleString('en-US')} ${found.rows === 1 ? 'row' : 'rows'}${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
+      `${shownName(name)}: ${found.rows.toLocaleString('en-US')} ${found.rows === 1 ? 'row' : 'rows'}${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
     ),
     ...found.ungranted.map((copy): Finding => ({
       level: 'fail',

@@ -1,8 +1,11 @@
 import type { LoginSettings } from './login-settings.js';
+import { isSystemKey } from './table-key.js';
 
 export interface SystemTable {
   /** Type by column name. */
   columns: ReadonlyMap<string, string>;
+  /** The columns that are worked out when they are read, and not stored. */
+  aliases?: ReadonlySet<string> | undefined;
   /** The columns of the table and of each renamed copy, as far as the user may read them. */
   members: ReadonlyMap<string, ReadonlyMap<string, string>>;
   /** Renamed copies that the user can see but not read. */
@@ -36,7 +39,7 @@ export interface Node {
   settings: LoginSettings;
   /** The value of SETTINGS_DIGEST_SQL when `settings` were read. */
   settingsDigest: string;
-  /** The system tables of interest that exist and are granted. */
+  /** The tables of interest that exist and are granted, by their keys. */
   tables: ReadonlyMap<string, SystemTable>;
 }
 
@@ -59,6 +62,7 @@ export function sameStart(a: number, b: number): boolean {
 /** Whether a log table's engine also shows the rows that other servers wrote. */
 export const isSharedEngine = (engine = ''): boolean => /^(Distributed|Replicated)/.test(engine);
 
-export function isShared(table: SystemTable): boolean {
-  return table.columns.has('hostname') && [...table.engines.values()].some(isSharedEngine);
+/** Outside the system database, a `hostname` column need not name a ClickHouse server. */
+export function isShared({ columns, engines }: SystemTable): boolean {
+  return columns.has('hostname') && [...engines].some(([name, engine]) => isSystemKey(name) && isSharedEngine(engine));
 }

@@ -3,8 +3,9 @@ import { usesAnalyzer } from './login-settings.js';
 import { isAtLeast, isShared, isSharedEngine, NODE_ID, type Node, type SystemTable } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import { identifier, literal } from './sql.js';
+import { isSystemKey, tableSql } from './table-key.js';
 
-/** A read of one system table on one node. In `rest`, a column goes by its name with `r_` in front. */
+/** A read of one table on one node. In `rest`, a column goes by its name with `r_` in front. */
 export interface Select<Row> {
   table: string;
   columns: Columns<Row>;
@@ -44,11 +45,11 @@ const isNode = (node: Node) => `(SELECT ${NODE_ID}) = ${literal(node.id)}`;
  */
 function union({ members, engines, columns: current }: SystemTable, used: Used, ownRows: string | undefined): From {
   if (members.size === 1 && !ownRows && used.every(([name]) => current.has(name)))
-    return { from: `system.${[...members.keys()][0]}` };
+    return { from: tableSql([...members.keys()][0]!) };
   const selects = [...members].map(([name, columns]) => {
     const list = used.map((column) => (columns.has(column[0]) ? identifier(column[0]) : defaultOf(column)));
     const where = ownRows && isSharedEngine(engines.get(name)) ? ` WHERE ${ownRows}` : '';
-    return `SELECT ${list.join(', ') || 1} FROM system.${name}${where}`;
+    return `SELECT ${list.join(', ') || 1} FROM ${tableSql(name)}${where}`;
   });
   return { from: `(${selects.join(' UNION ALL ')})` };
 }
@@ -59,6 +60,7 @@ function union({ members, engines, columns: current }: SystemTable, used: Used, 
  * takes precedence.
  */
 function tolerantMerge(node: Node, replicas: readonly Node[], table: string, used: Used): From | undefined {
+  if (!isSystemKey(table)) return undefined;
   const names = [...node.tables.get(table)!.members.keys()];
   const hasAny = (wanted: string[], family: string) =>
     replicas.every(({ tables }) => wanted.some((name) => tables.get(family)?.members.has(name)));
@@ -85,8 +87,10 @@ const selectedIn = <Row>({ columns }: Select<Row>): string =>
     .join(', ');
 
 function usedBy<Row>(select: Select<Row>, { columns }: SystemTable): Used {
-  const mentioned = new Set(`${selectedIn(select)} ${select.where} ${select.rest}`.match(/\w+/g));
-  return [...new Map([...Object.entries(OPTIONAL_COLUMNS), ...columns])].filter(([name]) => mentioned.has(name));
+  const sql = `${selectedIn(select)} ${select.where} ${select.rest}`;
+  const words = new Set(sql.match(/\w+/g));
+  const isUsed = (name: string) => words.has(name) || (/\W/.test(name) && sql.includes(identifier(name)));
+  return [...new Map([...Object.entries(OPTIONAL_COLUMNS), ...columns])].filter(([name]) => isUsed(name));
 }
 
 /** Whether every replica has each of the tables and columns that a read of `table` names. */
@@ -119,12 +123,12 @@ export const onlyOn = (node: Node, subquery: string): string =>
 /** A cluster read is analysed on all of `replicas`, so it must be valid on each. Any but `node` returns no rows. */
 export function selectSql<Row>(node: Node, replicas: readonly Node[], select: Select<Row>): string {
   const { table: name, where = '1', rest = '' } = select;
-  if (select.unconditional) return `SELECT ${selectedIn(select)} FROM system.${name} ${rest}`.trimEnd();
+  if (select.unconditional) return `SELECT ${selectedIn(select)} FROM ${tableSql(name)} ${rest}`.trimEnd();
   const table = node.tables.get(name);
   const shared = table !== undefined && isShared(table);
   const ownHost = shared && !select.everyHost ? `hostname = ${literal(node.fqdn)}` : undefined;
   const fromClause = (): From => {
-    if (!table) return { from: `system.${name}` };
+    if (!table) return { from: tableSql(name) };
     const used = usedBy(select, table);
     const merged = areAlike(replicas, name, table, used) ? undefined : tolerantMerge(node, replicas, name, used);
     if (merged) return { ...merged, only: `${merged.only ?? ''}${ownHost ? ` AND ${ownHost}` : ''}` };

@@ -10,9 +10,6 @@ export function identifier(name: string): string {
 /** The name of a user or a cluster, quoted only where it has to be. */
 export const plainName = (name: string): string => (/^[a-z_]\w*$/i.test(name) ? name : identifier(name));
 
-export const grantSelect = (table: string, user: string): string =>
-  `GRANT SELECT ON system.${plainName(table)} TO ${plainName(user)}`;
-
 export function list(values: readonly (string | number)[]): string {
   return `(${values.map((value) => (typeof value === 'string' ? literal(value) : value)).join(', ')})`;
 }

@@ -1,4 +1,5 @@
 import type { Node } from '../clickhouse/node.js';
+import { isSystemKey, shownName } from '../clickhouse/table-key.js';
 import type { Monitor } from '../internal-events/monitor.js';
 import { USAGE } from '../internal-events/status.js';
 import { RETENTION_SECONDS } from '../state/ledger.js';
@@ -21,7 +22,9 @@ const HOUR_MS = 3_600_000;
 const iso = (second: number) => new Date(second * 1000).toISOString().replace('.000', '');
 
 const ifRenamed = (table: string) =>
-  `If an upgrade renamed the table, grant SELECT on system.${table}_0 (or _1, and so on) and run \`chtail verify --repair\`.`;
+  isSystemKey(table)
+    ? ` If an upgrade renamed the table, grant SELECT on system.${table}_0 (or _1, and so on) and run \`chtail verify --repair\`.`
+    : '';
 
 /** A stored stream being tailed: when to recount how much, and what to report. */
 export class StreamPoller<Row> {
@@ -112,7 +115,7 @@ export class StreamPoller<Row> {
     this.monitor.count('gaps', key);
     this.monitor.warn(
       key,
-      `system.${key.table} no longer has its rows from ${iso(from)} to ${iso(to)}: at least ${rows} that were waiting to be delivered expired or were truncated or dropped before they could be read. ${ifRenamed(key.table)}`,
+      `${shownName(key.table)} no longer has its rows from ${iso(from)} to ${iso(to)}: at least ${rows} that were waiting to be delivered expired or were truncated or dropped before they could be read.${ifRenamed(key.table)}`,
     );
   }
 
@@ -123,7 +126,7 @@ export class StreamPoller<Row> {
     this.monitor.count('gaps', key);
     this.monitor.warn(
       key,
-      `system.${key.table} no longer has its rows up to ${resumesAt ? iso(resumesAt) : 'now'}, and was last read at ${iso(second)}: any rows between expired or were truncated or dropped before they could be read. ${ifRenamed(key.table)}`,
+      `${shownName(key.table)} no longer has its rows up to ${resumesAt ? iso(resumesAt) : 'now'}, and was last read at ${iso(second)}: any rows between expired or were truncated or dropped before they could be read.${ifRenamed(key.table)}`,
     );
   }
 }

@@ -1,5 +1,6 @@
 import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
+import { shownName } from '../clickhouse/table-key.js';
 import { messageOf, StateError } from '../errors.js';
 import { Backoff } from '../export/backoff.js';
 import { describeFailure, type ExportFailure } from '../export/signal-exporter.js';
@@ -209,7 +210,7 @@ export class StreamScheduler<Row> {
     if (++tracked.readFailures === 1 && error instanceof ShortRead) return;
     const expected = error instanceof SourceError || error instanceof ShortRead;
     if (!expected) monitor.log.debug({ ...subject, err: error }, 'unexpected error');
-    monitor.fail(subject, `cannot read system.${subject.table}: ${messageOf(error)}`);
+    monitor.fail(subject, `cannot read ${shownName(tracked.table.name)}: ${messageOf(error)}`);
   }
 
   private track(node: Node, table: TableRead<Row>): Tracked<Row> {

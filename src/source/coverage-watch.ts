@@ -3,7 +3,8 @@ import { json, number, text } from '../clickhouse/columns.js';
 import { logsEveryQuery } from '../clickhouse/login-settings.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
 import { byUsers, HAS_OWN_ID } from '../clickhouse/own.js';
-import { between, grantSelect, list } from '../clickhouse/sql.js';
+import { between, list } from '../clickhouse/sql.js';
+import { grantSelect } from '../clickhouse/table-key.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { NoteKey, State } from '../state/state.js';
 import {

@@ -25,8 +25,12 @@ export async function readResultSettings(connection: Connection): Promise<LoginS
 }
 
 /** The settings of chtail's login that can leave rows out of an answer without an error. */
-export function diagnoseLogin(node: Node, resultSettings: LoginSettings, { timeout }: SourceConfig): Diagnosis[] {
-  const logs = TABLES.flatMap(({ name }) => node.tables.get(name) ?? []);
+export function diagnoseLogin(
+  node: Node,
+  resultSettings: LoginSettings,
+  { timeout, tables }: SourceConfig,
+): Diagnosis[] {
+  const logs = [...TABLES, ...tables].flatMap(({ name }) => node.tables.get(name) ?? []);
   // An engine that does not count its rows may have any number of them.
   const rows = logs.reduce((sum, table) => sum + (table.revision === undefined ? Infinity : table.rows), 0);
   const fix =

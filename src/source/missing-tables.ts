@@ -1,9 +1,11 @@
 import type { Node } from '../clickhouse/node.js';
-import { grantSelect } from '../clickhouse/sql.js';
+import { grantSelect, isSystemKey } from '../clickhouse/table-key.js';
 import type { ShippedTable } from '../tables/index.js';
 
 /** The server hides a table that is not granted, so absent and not granted look the same. Undefined for an optional table. */
 export function missingTableAdvice({ name, expected }: ShippedTable, { user }: Node): string | undefined {
+  if (!isSystemKey(name))
+    return `${name} is missing or not granted; it will be read when it appears. Check its name under \`tables\`. To grant it: ${grantSelect(name, user)}`;
   return (
     expected &&
     `system.${name} is missing, disabled or not granted; it will be read when it appears. It exists from its first row on, if ${expected.existsIf}. To grant it: ${grantSelect(name, user)}`

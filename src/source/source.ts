@@ -22,7 +22,7 @@ export class Source {
     readonly config: SourceConfig,
     destinations: Config['destinations'],
   ) {
-    this.link = connect(config, tablesToDescribe());
+    this.link = connect(config, tablesToDescribe(config));
     this.server = this.link.server;
     this.writers = destinations.flatMap((destination) => backendOf(destination).clickHouseWriter?.(destination) ?? []);
   }

@@ -2,9 +2,11 @@ import { number, text } from '../clickhouse/columns.js';
 import { logsEveryQuery, usesAnalyzer } from '../clickhouse/login-settings.js';
 import { hasColumn, isShared, type Node, type SystemTable } from '../clickhouse/node.js';
 import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
-import { between, grantSelect, list, literal, plainName } from '../clickhouse/sql.js';
+import { between, list, literal, plainName } from '../clickhouse/sql.js';
+import { grantSelect, partsOf, shownName, tableSql } from '../clickhouse/table-key.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { ShippedTable } from '../tables/index.js';
+import { layoutOf } from '../tables/table.js';
 import type { Diagnosis } from './diagnosis.js';
 
 // A poll believes what a table shows it. These checks hold that against other evidence: the server's own count of the
@@ -35,12 +37,15 @@ export interface Inspection {
 export const UNDECIDED = 'undecided';
 export type Finding = Diagnosis | typeof UNDECIDED | undefined;
 
-const isTable = (name: string, column = 'name') => `database = 'system' AND ${column} = ${literal(name)}`;
+function isTable(key: string, column = 'name'): string {
+  const { database, table } = partsOf(key);
+  return `database = ${literal(database)} AND ${column} = ${literal(table)}`;
+}
 
 /** A row policy hides rows from a SELECT, but not from the row count in system.tables. */
 async function hiddenRows(
   { ask, node, nodes }: Inspection,
-  name: string,
+  { name }: ShippedTable,
   { currentRows, revision }: SystemTable,
 ): Promise<Finding> {
   // Without the analyzer, a plain count fails on a replica that lacks the table.
@@ -71,10 +76,10 @@ async function hiddenRows(
     level: 'fail',
     table: name,
     shortensAnswers: true,
-    text: `a row policy hides rows of system.${name}: user ${node.user} sees ${visible} of its ${stored}`,
+    text: `a row policy hides rows of ${shownName(name)}: user ${node.user} sees ${visible} of its ${stored}`,
     fix: [
       'Let this user see them all, and they are delivered. A policy that is AS RESTRICTIVE must leave the user out instead.',
-      `CREATE ROW POLICY IF NOT EXISTS ${plainName(`chtail_${node.user}`)} ON system.${name} USING 1 TO ${user};`,
+      `CREATE ROW POLICY IF NOT EXISTS ${plainName(`chtail_${node.user}`)} ON ${tableSql(name)} USING 1 TO ${user};`,
       ...(masked
         ? []
         : [`Rows removed by DELETE FROM look the same until this is run: ${grantSelect('parts', node.user)};`]),
@@ -129,7 +134,7 @@ async function abandoned(inspection: Inspection, table: ShippedTable): Promise<F
   const { node, ownQueriesAreDue } = inspection;
   const { name } = table;
   const exists = node.tables.has(name);
-  if (!COMMENTS[name] || (exists && (await isWrittenSinceStart(inspection, name)))) return undefined;
+  if (!Object.hasOwn(COMMENTS, name) || (exists && (await isWrittenSinceStart(inspection, name)))) return undefined;
 
   const hasOwnQueries = exists && table.relation === 'is a query' && logsEveryQuery(node.settings);
   const other = await otherLiveTable(inspection, table, !exists || (hasOwnQueries && ownQueriesAreDue));
@@ -155,13 +160,18 @@ async function abandoned(inspection: Inspection, table: ShippedTable): Promise<F
 }
 
 /** In a table that servers share, each node's own rows are read, and so nobody reads those of a server that is no node. */
-async function otherHosts({ ask, node, nodes }: Inspection, name: string, table: SystemTable): Promise<Finding> {
+async function otherHosts(
+  { ask, node, nodes }: Inspection,
+  shipped: ShippedTable,
+  table: SystemTable,
+): Promise<Finding> {
   if (!isShared(table)) return undefined;
+  const { name } = shipped;
   const hosts = await ask({
     table: name,
     everyHost: true,
     columns: { host: text('hostname') },
-    where: `${between(Math.floor(node.now()) - RECENT_SECONDS)} AND hostname NOT IN ${list(nodes.map(({ fqdn }) => fqdn))}`,
+    where: `${layoutOf(shipped, table).between(Math.floor(node.now()) - RECENT_SECONDS)} AND hostname NOT IN ${list(nodes.map(({ fqdn }) => fqdn))}`,
     rest: 'GROUP BY r_host ORDER BY r_host LIMIT 5',
   });
   if (hosts.length === 0) return undefined;
@@ -174,13 +184,15 @@ async function otherHosts({ ask, node, nodes }: Inspection, name: string, table:
 }
 
 /** skip_unavailable_shards also applies to a Distributed log table, whose answers then lack the rows of a dead shard. */
-async function silentShards({ ask, node }: Inspection, name: string, { engines }: SystemTable): Promise<Finding> {
-  if (engines.get(name) !== 'Distributed' || node.settings.get('skip_unavailable_shards') !== '1') return undefined;
+async function silentShards({ ask, node }: Inspection, shipped: ShippedTable, table: SystemTable): Promise<Finding> {
+  const { name } = shipped;
+  if (table.engines.get(name) !== 'Distributed' || node.settings.get('skip_unavailable_shards') !== '1')
+    return undefined;
   const shards = await ask({
     table: name,
     unconditional: true,
     columns: { shard: number('_shard_num'), of: number('max(materialize(shardCount()))') },
-    rest: `WHERE ${between(Math.floor(node.now()) - 86_400)} GROUP BY r_shard`,
+    rest: `WHERE ${layoutOf(shipped, table).between(Math.floor(node.now()) - 86_400)} GROUP BY r_shard`,
   });
   if (!shards[0] || shards.length >= shards[0].of) return undefined;
   return {
@@ -214,9 +226,11 @@ async function unrecognisedOwnQueries(
 export function inspectTable(inspection: Inspection, table: ShippedTable): Promise<Finding>[] {
   const found = inspection.node.tables.get(table.name);
   if (!found) return [abandoned(inspection, table)];
+  // Its own stream reports that it cannot be read.
+  if (table.problem?.(found, inspection.node)) return [];
   return [
     abandoned(inspection, table),
     unrecognisedOwnQueries(inspection, table),
-    ...[hiddenRows, otherHosts, silentShards].map((check) => check(inspection, table.name, found)),
+    ...[hiddenRows, otherHosts, silentShards].map((check) => check(inspection, table, found)),
   ];
 }

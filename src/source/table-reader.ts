@@ -4,9 +4,10 @@ import { SETTINGS_DIGEST_SQL } from '../clickhouse/login-settings.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
 import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
-import { between, list, literal } from '../clickhouse/sql.js';
+import { list, literal } from '../clickhouse/sql.js';
+import { isSystemKey, partsOf } from '../clickhouse/table-key.js';
 import type { FilterEpoch } from '../state/stream.js';
-import type { Settings, TableRead } from '../tables/table.js';
+import { layoutOf, type RowLayout, type Settings, type TableRead } from '../tables/table.js';
 import { planRanges } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
 import {
@@ -25,15 +26,14 @@ const MAX_SLICE_BYTES = 300_000;
 const MAX_SLICE_ROWS = 1000;
 /** Where the server cannot stream a read, it holds this many rows at a time, or all those of one second. */
 const UNSTREAMED_ROWS = 2000;
-const SECOND = 'toUnixTimestamp(event_time)';
 
 /** Each row goes by the filters of its own time. The result is still conditions that exclude each other. */
-function conditionsOf(epochs: readonly FilterEpoch[]): string[] {
+function conditionsOf(epochs: readonly FilterEpoch[], second: string): string[] {
   const width = Math.max(...epochs.map(({ filters }) => filters.length));
   return Array.from({ length: width }, (_, i) =>
     epochs.reduce(
       (earlier, { from, filters }, n) =>
-        n === 0 ? (filters[i] ?? '0') : `if(${SECOND} >= ${from}, ${filters[i] ?? '0'}, ${earlier})`,
+        n === 0 ? (filters[i] ?? '0') : `if(${second} >= ${from}, ${filters[i] ?? '0'}, ${earlier})`,
       '0',
     ),
   );
@@ -42,6 +42,7 @@ function conditionsOf(epochs: readonly FilterEpoch[]): string[] {
 /** One log table on one node, in the terms that the tailer asks for. */
 export class TableReader<Row> implements Reader<Row & Stamped> {
   private readonly conditions: string[];
+  private readonly layout: RowLayout;
   private readonly key: string;
   private readonly server: Server;
   private readonly settings: Settings;
@@ -57,9 +58,21 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     this.server = source.server;
     this.settings = source.settingsOf(node);
     this.trusted = source.inspector.trusts(node, table.name);
-    this.conditions = conditionsOf(epochs.length > 0 ? epochs : [{ from: 0, filters: table.filters(this.settings) }]);
+    const found = node.tables.get(table.name)!;
+    const problem = table.problem?.(found, node);
+    if (problem) {
+      // A grant on one more column shows in nothing that a poll asks.
+      this.server.forgetDetails();
+      throw new SourceError(problem);
+    }
+    this.layout = layoutOf(table, found);
+    const { second, micros, identity } = this.layout;
+    this.conditions = conditionsOf(
+      epochs.length > 0 ? epochs : [{ from: 0, filters: table.filters(this.settings) }],
+      second,
+    );
     // 52 bits, so that a key and its copy number fit a double.
-    this.key = `bitShiftRight(cityHash64(toInt64(${SECOND}), toInt64(${table.micros}), ${table.identity}), 12)`;
+    this.key = `bitShiftRight(cityHash64(toInt64(${second}), toInt64(${micros}), ${identity}), 12)`;
   }
 
   now(): number {
@@ -70,16 +83,16 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     const selectOf = (wanted: string, where: string): Select<Bucket> => ({
       table: this.table.name,
       columns: {
-        second: number(SECOND),
+        second: number(this.layout.second),
         rows: number(`countIf(${wanted})`),
-        stamps: number(`sumIf(toInt64(${this.table.micros}), ${wanted})`),
+        stamps: number(`sumIf(toInt64(${this.layout.micros}), ${wanted})`),
       },
       where,
       rest: `GROUP BY r_second ORDER BY r_second LIMIT ${limit}`,
     });
     // The first sees every second. The costlier conditions go in WHERE, where the server reads their columns lazily.
     const [cheapest, ...others] = this.conditions;
-    const range = between(Math.max(1, from), to);
+    const range = this.layout.between(Math.max(1, from), to);
     const costlier = others.map((condition) => selectOf('1', `${range} AND (${condition})`));
     const checks = closing ? [this.tablesCheck()] : [];
     const answer = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, ...checks);
@@ -101,7 +114,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   /** Whether a wanted row may be there from the second `from` on. It costs the server much less than a count. */
   async probe(from: number, recount: Recount): Promise<boolean> {
     const rough = recount === 'recent' ? this.table.roughFilter?.(this.settings) : undefined;
-    const where = rough ? `${between(from)} AND ${rough}` : this.wanted({ from });
+    const where = rough ? `${this.layout.between(from)} AND ${rough}` : this.wanted({ from });
     try {
       return await this.server.hasRow(this.node, { table: this.table.name, where });
     } catch (error) {
@@ -115,7 +128,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     const minutes = await this.server.ask(this.node, {
       table: this.table.name,
       columns: {
-        minute: number(`intDiv(${SECOND}, 60) * 60`),
+        minute: number(`intDiv(${this.layout.second}, 60) * 60`),
         rows: number('count()'),
         checksum: number(`sum(${this.key} % ${CHECKSUM_MODULUS}) % ${CHECKSUM_MODULUS}`),
       },
@@ -139,11 +152,12 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
 
   rowsOf(range: Range): Select<Row & Stamped> {
     const { table, node, settings } = this;
-    const columns = { ...this.stampColumns(), ...table.columns(hasColumn(node, table.name), settings) } as Columns<
-      Row & Stamped
-    >;
+    const columns = {
+      ...this.stampColumns(),
+      ...table.columns(hasColumn(node, table.name), settings, node.tables.get(table.name)!.columns),
+    } as Columns<Row & Stamped>;
     // By the sort key, so that the server streams. One second may hold any number of rows, and is left unsorted.
-    const rest = range.from < range.to ? 'ORDER BY event_date, event_time, r_micros' : '';
+    const rest = range.from < range.to ? `ORDER BY ${this.layout.sortKey}, r_micros` : '';
     return { table: table.name, columns, where: this.wanted(range), rest };
   }
 
@@ -174,7 +188,12 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   }
 
   private stampColumns(): Columns<Stamped> {
-    return { second: number(SECOND), micros: number(this.table.micros), key: number(this.key), copy: number('0') };
+    return {
+      second: number(this.layout.second),
+      micros: number(this.layout.micros),
+      key: number(this.key),
+      copy: number('0'),
+    };
   }
 
   /**
@@ -183,7 +202,10 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
    * known if the login's settings have changed, since the new ones may have cut the count short.
    */
   private tablesCheck(): Select<Bucket> {
-    const known = [...this.node.tables.get(this.table.name)!.uuids].map(([name, uuid]) => name + uuid);
+    const { name: key } = this.table;
+    const { database, table } = partsOf(key);
+    const known = [...this.node.tables.get(key)!.uuids].map(([name, uuid]) => partsOf(name).table + uuid);
+    const named = isSystemKey(key) ? `match(name, '^${table}(_[0-9]+)?$')` : `name = ${literal(table)}`;
     return {
       table: 'tables',
       columns: {
@@ -193,11 +215,11 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
           `toInt64(countIf(concat(name, toString(uuid)) IN ${list(known)} AND ${SETTINGS_DIGEST_SQL} = ${literal(this.node.settingsDigest)}))`,
         ),
       },
-      where: `database = 'system' AND match(name, '^${this.table.name}(_[0-9]+)?$')`,
+      where: `database = ${literal(database)} AND ${named}`,
     };
   }
 
   private wanted({ from, to }: { from: number; to?: number }): string {
-    return `${between(from, to)} AND (${this.conditions.map((condition) => `(${condition})`).join(' OR ')})`;
+    return `${this.layout.between(from, to)} AND (${this.conditions.map((condition) => `(${condition})`).join(' OR ')})`;
   }
 }

@@ -6,11 +6,13 @@ import type { Context } from './table.js';
 
 // For tables whose rows name a query by its id alone.
 
-export const OWNED_COLUMNS = {
-  idHash: number(idHashSql('query_id')),
-  ownTraceId: text(traceIdSql('query_id')),
-  queryId: text(cut('query_id', 1024)),
-};
+export const ownedColumns = (queryId: string) => ({
+  idHash: number(idHashSql(queryId)),
+  ownTraceId: text(traceIdSql(queryId)),
+  queryId: text(cut(queryId, 1024)),
+});
+
+export const OWNED_COLUMNS = ownedColumns('query_id');
 
 export type OwnedRow = RowOf<typeof OWNED_COLUMNS>;
 

@@ -1,12 +1,10 @@
+import { unquoted, type TableName } from '../clickhouse/table-key.js';
 import { NAME } from '../signals/sql-tokens.js';
 
 // query_log puts some names in backticks, by rules that differ between versions, and part_log never does.
 // Spans and metric labels take their spelling from here, so that one table has one name.
 
-export interface TableName {
-  database: string;
-  table: string;
-}
+export { unquoted, type TableName };
 
 /** Stands for a table that holds a materialized view's rows, which the server names by the view's UUID. */
 export const INNER_TABLE = '(inner)';
@@ -20,14 +18,6 @@ export const TABLE_FUNCTION_DATABASE = '_table_function';
 const QUALIFIED = new RegExp(String.raw`^(${NAME}|[^.\x60"]+)\.([^]+)$`, 'u');
 const LIST_ITEM = /(?:`(?:[^`\\]|\\[^])*`|[^`,])+/g;
 const UUID = /[0-9a-f]{8}([-_])(?:[0-9a-f]{4}\1){3}[0-9a-f]{12}/gi;
-const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', b: '\b', f: '\f', 0: '\0' };
-
-export function unquoted(name: string): string {
-  const quote = name[0];
-  if ((quote !== '`' && quote !== '"') || !name.endsWith(quote)) return name;
-  const escape = new RegExp(String.raw`\\([^])|${quote}${quote}`, 'g');
-  return name.slice(1, -1).replace(escape, (_, letter?: string) => (letter ? (ESCAPES[letter] ?? letter) : quote));
-}
 
 /** Reads one entry of query_log's `tables`. */
 export function parseTable(logged: string): TableName {

@@ -1,5 +1,7 @@
 import type { z } from 'zod';
 import type { Columns } from '../clickhouse/columns.js';
+import type { Node, SystemTable } from '../clickhouse/node.js';
+import { between } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import type { MessageFormat } from '../signals/message-format.js';
 import type { Link, Log, Signal, Span, SpanContext } from '../signals/records.js';
@@ -72,18 +74,36 @@ export type MakeRecords = () => readonly (Records | undefined)[];
 
 export type HasColumn = (column: string) => boolean;
 
+/** The SQL that places a table's rows in time and tells them apart. */
+export interface RowLayout {
+  /** The SQL of `Stamped.second`. */
+  second: string;
+  micros: string;
+  identity: string;
+  /** Puts the rows in the order of their seconds. It is the table's own sort key where possible, so that the server streams. */
+  sortKey: string;
+  /** The condition for the seconds `from` through `to`. */
+  between(this: void, from: number, to?: number): string;
+}
+
 /** How to read a log table. Reads for different purposes have different definitions. */
 export interface TableRead<Row> {
+  /** The table's key, which for a system table is its bare name. */
   name: string;
   /** The SQL of `Stamped.micros`. */
   micros: string;
   /** The columns that `Stamped.key` is a hash of. Stored state depends on them, so they never change. */
   identity: string;
+  /** For a table that lacks event_date and event_time, or whose `micros` and `identity` depend on its columns. */
+  layout?(found: SystemTable): Partial<RowLayout>;
+  /** Why the table cannot be read as it is on this node, with the fix. */
+  problem?(found: SystemTable, node: Node): string | undefined;
   /** Which rows the server is asked for: conditions that exclude each other, the cheapest first. */
   filters(settings: Settings): string[];
   /** A cheaper condition, for a probe between whole recounts. A wanted row that it misses waits for the next of those. */
   roughFilter?(settings: Settings): string;
-  columns(has: HasColumn, settings: Settings): Columns<Row>;
+  /** `types` has the type of each of the table's columns. */
+  columns(has: HasColumn, settings: Settings, types: ReadonlyMap<string, string>): Columns<Row>;
 }
 
 /** All that chtail knows about a log table. Discovery, the config, `check`, `grants` and the docs derive from it. */
@@ -111,6 +131,12 @@ export interface LogTable<Row> extends TableRead<Row> {
 }
 
 export const MICROS = 'toUnixTimestamp64Micro(event_time_microseconds) % 1000000';
+
+export function layoutOf(table: TableRead<unknown>, found: SystemTable): RowLayout {
+  const { micros, identity } = table;
+  const usual = { second: 'toUnixTimestamp(event_time)', micros, identity, sortKey: 'event_date, event_time', between };
+  return { ...usual, ...table.layout?.(found) };
+}
 
 export const timeOf = ({ second, micros }: Stamped): number => second * 1e6 + micros;
 

@@ -1,6 +1,7 @@
 import { CUT_MARK } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import { maskException, maskLogLine, type MessageContext } from '../signals/mask-message.js';
+import { EXCEPTION_START } from '../signals/mask-prose.js';
 import { maskExpression, maskSql } from '../signals/mask-sql.js';
 
 // Applies `query_text` to each kind of text that can hold a literal.
@@ -36,4 +37,14 @@ export function exceptionText(exception: string, context: MessageContext, { quer
 export function logLineText(message: string, context: MessageContext, { query_text }: SourceConfig): string {
   if (query_text === 'raw') return message;
   return keepingCutMark(message, (text) => maskLogLine(text, { ...context, withoutQuery: query_text === 'none' }));
+}
+
+/** For text of which nothing is known. The words before an exception in it need not be the server's, so they are masked apart. */
+export function freeText(text: string, context: MessageContext, config: SourceConfig): string {
+  if (config.query_text === 'raw') return text;
+  const at = text.search(EXCEPTION_START);
+  const pieces = at > 0 ? [text.slice(0, at), text.slice(at)] : [text];
+  const masked = pieces.map((piece) => exceptionText(piece, context, config)).join('');
+  // A code is known to be an error's only where an exception follows it.
+  return masked.replace(/\bCode: \d+\b(?![.,] (?:DB|Poco|std|Coordination)::)/g, 'Code: ?');
 }
