@@ -7,7 +7,7 @@ import { ROW_SIGNALS, type RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import type { MakeRecords, Records } from '../tables/table.js';
 import { idOf, type Delivery, type RowStatus, type Stamped } from '../tail/types.js';
-import { batchOf, LazyRecords, type PendingRecord } from './pending-record.js';
+import { batchOf, pendingOf, RECORD_OF, type PendingRecord } from './pending-record.js';
 import type { RetrySender } from './retry-sender.js';
 import { SignalExporter, type ExportFailure, type SignalResult } from './signal-exporter.js';
 
@@ -63,9 +63,9 @@ export class Exporter {
    */
   async sendRows({ resource, makeRecords, rows, stream, signals }: Slice): Promise<Delivery<ExportFailure>> {
     const earlier = new Map(stream.answers().map(({ signal, rowId, refused }) => [signal + rowId, refused]));
-    const lazy = new LazyRecords(makeRecords);
-    const statuses = this.statusesBeforeSending(lazy);
-    const shares = await this.sendShares(resource, lazy, signals, (signal, { index }) => {
+    const made = makeRecords();
+    const statuses = this.statusesBeforeSending(made);
+    const shares = await this.sendShares(resource, made, signals, (signal, { index }) => {
       const refused = earlier.size > 0 ? earlier.get(signal + idOf(rows[index]!)) : undefined;
       if (refused) statuses[index] = 'refused';
       return refused === undefined;
@@ -99,9 +99,8 @@ export class Exporter {
     records: readonly Records[],
     { signals = this.signals, setAside }: { signals?: readonly RowSignal[]; setAside?: SetAsideRecords } = {},
   ): Promise<Omit<Delivery<ExportFailure>, 'commit'>> {
-    const lazy = new LazyRecords(() => records);
-    const statuses = this.statusesBeforeSending(lazy);
-    const shares = await this.sendShares(resource, lazy, signals, () => true);
+    const statuses = this.statusesBeforeSending(records);
+    const shares = await this.sendShares(resource, records, signals, () => true);
     if (setAside) {
       // 52 bits of a digest, like the id of a row.
       const stampOf = ({ identity, second }: PendingRecord) => ({
@@ -117,24 +116,22 @@ export class Exporter {
   }
 
   /** A row counts as sent in both of its streams while a signal has a stream of its own, so that their ledgers agree. */
-  private statusesBeforeSending(lazy: LazyRecords): RowStatus[] {
-    return lazy.all.map((records, i) =>
-      !records ? 'deferred' : this.signals.some((signal) => lazy.has(i, signal)) ? 'sent' : 'filtered',
+  private statusesBeforeSending(all: ReturnType<MakeRecords>): RowStatus[] {
+    return all.map((records) =>
+      !records ? 'deferred' : this.signals.some((signal) => records[RECORD_OF[signal]]) ? 'sent' : 'filtered',
     );
   }
 
   private sendShares(
     resource: Attributes,
-    lazy: LazyRecords,
+    all: ReturnType<MakeRecords>,
     signals: readonly RowSignal[],
     isDue: (signal: RowSignal, record: PendingRecord) => boolean,
   ): Promise<Share[]> {
     const shares = signals.map(async (signal) => {
-      const records = lazy.pending(signal).filter((record) => isDue(signal, record));
+      const records = pendingOf(all, signal).filter((record) => isDue(signal, record));
       return { signal, records, ...(await this.bySignal.get(signal)!.send(resource, records)) };
     });
-    // Each signal has encoded its first request by now.
-    lazy.release();
     return Promise.all(shares);
   }
 

@@ -1,4 +1,5 @@
 import type { SpanKind } from '@opentelemetry/api';
+import { RowAttributes } from './row-attributes.js';
 
 export const SIGNALS = ['traces', 'logs', 'metrics'] as const;
 export type Signal = (typeof SIGNALS)[number];
@@ -10,8 +11,11 @@ export type AttributeValue = string | number | boolean | string[] | number[];
 /** A key whose value is undefined is not sent. */
 export type Attributes = Record<string, AttributeValue | undefined>;
 
+/** A plain object, or attributes that are read from a row's columns. */
+export type AttributeGroup = Attributes | RowAttributes;
+
 /** Groups with no key in common. A row's span and log share groups, which saves copying them for every row. */
-export type AttributeGroups = readonly Attributes[];
+export type AttributeGroups = readonly AttributeGroup[];
 
 /** Ids are lower-case hex. */
 export interface SpanContext {
@@ -111,10 +115,16 @@ export const logIdentity = (eventName: string, uid: string): Attributes => ({
 export function mergeAttributes(groups: AttributeGroups): Record<string, AttributeValue> {
   const merged: Record<string, AttributeValue> = {};
   for (const group of groups) {
-    for (const key in group) {
-      const value = group[key];
-      if (value !== undefined) merged[key] = value;
-    }
+    if (group instanceof RowAttributes) group.copyTo(merged);
+    else for (const key in group) if (group[key] !== undefined) merged[key] = group[key];
   }
   return merged;
+}
+
+export function attributeOf(groups: AttributeGroups, key: string): AttributeValue | undefined {
+  for (const group of groups) {
+    const value = group instanceof RowAttributes ? group.get(key) : group[key];
+    if (value !== undefined) return value;
+  }
+  return undefined;
 }

@@ -9,11 +9,12 @@ import type { SourceConfig } from '../config/schema.js';
 import { keys, section } from '../config/sections.js';
 import type { Tags } from '../signals/caller.js';
 import { spanIdFrom } from '../signals/ids.js';
-import { exceptionEvents, logIdentity, type Attributes } from '../signals/records.js';
+import { exceptionEvents, logIdentity, type AttributeGroup, type Attributes } from '../signals/records.js';
+import { rowAttributes, type RowAttributes } from '../signals/row-attributes.js';
 import { ERROR, INFO, WARN } from '../signals/severity.js';
 import { hasFailed, isDropped, isSlow, sampleRateOf } from './query-filter.js';
 import { identityColumns, isPerHostDdl, isShard, place, wasParsed } from './query-identity.js';
-import { nameOf } from './query-name.js';
+import { nameOf, type QueryName } from './query-name.js';
 import { profileEvent, usageAttributes, usageColumns } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings, type TableRead } from './table.js';
 import { exceptionBytes, exceptionText, queryText } from './text-policy.js';
@@ -75,31 +76,18 @@ export const QUERY_LOG_ROWS = {
 
 type EventField = `event${number}`;
 
-const eventNames = new WeakMap<readonly string[], [EventField, string][]>();
-
-/** The column and the attribute of each of the configured ProfileEvents. */
-function namesOfEvents(events: readonly string[]): [EventField, string][] {
-  if (!eventNames.has(events))
-    eventNames.set(
-      events,
-      events.map((event, i) => [`event${i}`, `clickhouse.profile_event.${event}`]),
-    );
-  return eventNames.get(events)!;
-}
-
 function eventColumns(has: HasColumn, events: readonly string[]): Record<EventField, Column<Count>> {
-  return Object.fromEntries(
-    namesOfEvents(events).map(([field], i) => [field, recorded(profileEvent(has, events[i]!))]),
-  );
+  return Object.fromEntries(events.map((event, i) => [`event${i}`, recorded(profileEvent(has, event))]));
 }
 
-function eventAttributes(row: QueryRow, events: readonly string[]): Attributes {
-  const attributes: Attributes = {};
-  for (const [field, attribute] of namesOfEvents(events)) {
-    const value = (row as Partial<Record<EventField, Count>>)[field];
-    if (value !== undefined) attributes[attribute] = value;
+const declaredEvents = new WeakMap<readonly string[], (row: Record<string, Count>) => RowAttributes>();
+
+function eventAttributes(row: object, events: readonly string[]): RowAttributes {
+  if (!declaredEvents.has(events)) {
+    const sources = events.map((event, i) => [`clickhouse.profile_event.${event}`, `event${i}`] as const);
+    declaredEvents.set(events, rowAttributes(Object.fromEntries(sources)));
   }
-  return attributes;
+  return declaredEvents.get(events)!(row as Record<EventField, Count>);
 }
 
 const columns = (has: HasColumn, settings: Settings) => ({
@@ -123,6 +111,52 @@ const columns = (has: HasColumn, settings: Settings) => ({
 });
 
 export type QueryRow = RowOf<ReturnType<typeof columns>>;
+
+/** What is worked out once for a query's attributes. Its texts are masked. */
+interface Derived {
+  user: string;
+  host: string;
+  name: QueryName;
+  sql: string | undefined;
+  exception: string | undefined;
+  /** Only a query that failed has one. */
+  errorType: string | undefined;
+}
+
+const sharedAttributes = rowAttributes<QueryRow, Derived>({
+  'clickhouse.query_id': (row) => row.queryId || row.initialId,
+  'clickhouse.initial_query_id': 'initialId',
+  'clickhouse.query_hash': 'hash',
+  'clickhouse.user': (_, { user }) => user,
+  'clickhouse.internal': (row) => row.internal || undefined,
+  'clickhouse.client': (row) => row.client || undefined,
+  'clickhouse.database': (row) => row.database || undefined,
+  'clickhouse.tables': (_, { name }) => name.tables,
+  'clickhouse.query_kind': (row) => row.kind || undefined,
+  'clickhouse.query_type': (_, { errorType }) => (errorType ? 'exception' : 'finish'),
+  'clickhouse.duration_ms': 'durationMs',
+  'clickhouse.read_rows': 'readRows',
+  'clickhouse.read_bytes': 'readBytes',
+  'clickhouse.written_rows': 'writtenRows',
+  'clickhouse.written_bytes': 'writtenBytes',
+  'clickhouse.result_rows': 'resultRows',
+  'clickhouse.exception': (_, { exception }) => exception,
+  'clickhouse.exception_code': (row) => row.code || undefined,
+  'error.type': (_, { errorType }) => errorType,
+});
+
+const spanAttributes = rowAttributes<QueryRow, Derived>({
+  'db.system.name': () => 'clickhouse',
+  'db.namespace': (row) => row.database || undefined,
+  'db.operation.name': (_, { name }) => name.operation,
+  'db.collection.name': (_, { name }) => name.table,
+  'db.query.text': (_, { sql }) => sql,
+  'db.query.summary': (_, { name }) => name.summary,
+  'db.response.status_code': (row, { errorType }) => (errorType ? String(row.code) : undefined),
+  'server.address': (_, { host }) => host,
+  'client.address': (row) => (row.address === '::' ? undefined : row.address),
+  'user_agent.original': (row) => row.userAgent || undefined,
+});
 
 function commentAttributes(tags: Tags[], { query_log: { comment_keys } }: SourceConfig): Attributes {
   const valueOf = (key: string) =>
@@ -161,50 +195,19 @@ export const queryLog: LogTable<QueryRow> = {
     const exception = row.exception
       ? exceptionText(row.exception, { query: row.text, parsed, tables: row.tables, serverNames, format }, config)
       : undefined;
-    const { operation, summary, table, tables } = nameOf(row, parsed);
+    const name = nameOf(row, parsed);
     const errorType = failed ? row.errorName || String(row.code || '_OTHER') : undefined;
     const endUs = timeOf(row);
     const spanId = row.copy === 0 ? row.spanId : spanIdFrom(row.spanId, row.copy);
 
-    const shared: Attributes[] = [
-      {
-        'clickhouse.query_id': row.queryId || row.initialId,
-        'clickhouse.initial_query_id': row.initialId,
-        'clickhouse.query_hash': row.hash,
-        'clickhouse.user': user,
-        'clickhouse.internal': row.internal || undefined,
-        'clickhouse.client': row.client || undefined,
-        'clickhouse.database': row.database || undefined,
-        'clickhouse.tables': tables,
-        'clickhouse.query_kind': row.kind || undefined,
-        'clickhouse.query_type': failed ? 'exception' : 'finish',
-        'clickhouse.duration_ms': row.durationMs,
-        'clickhouse.read_rows': row.readRows,
-        'clickhouse.read_bytes': row.readBytes,
-        'clickhouse.written_rows': row.writtenRows,
-        'clickhouse.written_bytes': row.writtenBytes,
-        'clickhouse.result_rows': row.resultRows,
-        'clickhouse.exception': exception,
-        'clickhouse.exception_code': row.code || undefined,
-        'error.type': errorType,
-      },
+    const derived = { user, host, name, sql, exception, errorType };
+    const shared: AttributeGroup[] = [
+      sharedAttributes(row, derived),
       usageAttributes('query', row),
       eventAttributes(row, config.query_log.profile_events),
     ];
     if (config.query_log.comment_keys.length > 0) shared.push(commentAttributes(tags, config));
 
-    const spanOnly = {
-      'db.system.name': 'clickhouse',
-      'db.namespace': row.database || undefined,
-      'db.operation.name': operation,
-      'db.collection.name': table,
-      'db.query.text': sql,
-      'db.query.summary': summary,
-      'db.response.status_code': failed ? String(row.code) : undefined,
-      'server.address': host,
-      'client.address': row.address === '::' ? undefined : row.address,
-      'user_agent.original': row.userAgent || undefined,
-    };
     // A shard sees a header and a log_comment, but not a comment in the SQL. Where another agent reads it, it stays
     // in the query's own trace, and a link leads there.
     const shardsMayStray = caller && !context.caller && !tags[0]!.has('traceparent');
@@ -219,11 +222,11 @@ export const queryLog: LogTable<QueryRow> = {
         spanId,
         parentSpanId: cause?.spanId ?? (shard ? initiatorOf(row) : parent?.spanId),
         remoteParent: shard || parent !== undefined,
-        name: summary ?? 'clickhouse',
+        name: name.summary ?? 'clickhouse',
         kind: SpanKind.SERVER,
         startUs: Math.min(endUs, row.startUs || Math.max(0, endUs - row.durationMs * 1000)),
         endUs,
-        attributes: [spanOnly, ...shared],
+        attributes: [spanAttributes(row, derived), ...shared],
         error: failed ? (exception ?? '') : undefined,
         events: errorType ? exceptionEvents(endUs, errorType, exception ?? '') : undefined,
         links: link && !shard && !cause ? [link] : undefined,
@@ -235,7 +238,7 @@ export const queryLog: LogTable<QueryRow> = {
             timeUs: endUs,
             severity,
             eventName: EVENT,
-            body: sql ?? summary ?? '',
+            body: sql ?? name.summary ?? '',
             attributes: [logIdentity(EVENT, uidOf(row)), ...shared],
             traceId,
             spanId,

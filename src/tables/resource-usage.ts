@@ -1,6 +1,6 @@
 import { recorded, type Count, type RowOf } from '../clickhouse/columns.js';
 import { literal } from '../clickhouse/sql.js';
-import type { Attributes } from '../signals/records.js';
+import { rowAttributes, type RowAttributes } from '../signals/row-attributes.js';
 import type { HasColumn } from './table.js';
 
 export const ACTIVITIES = ['query', 'merge', 'mutation', 'replication', 'other'] as const;
@@ -28,19 +28,18 @@ export const usageColumns = (has: HasColumn) => ({
   networkSend: recorded(profileEvent(has, 'NetworkSendBytes')),
 });
 
-export function usageAttributes(
-  activity: Activity,
-  row: RowOf<ReturnType<typeof usageColumns>> & { memory: Count },
-): Attributes {
-  return {
-    'clickhouse.activity': activity,
-    'clickhouse.cpu_us': row.cpuUs,
-    'clickhouse.cpu_wait_us': row.cpuWaitUs,
-    'clickhouse.io_wait_us': row.ioWaitUs,
-    'clickhouse.disk_read_bytes': row.diskRead,
-    'clickhouse.disk_write_bytes': row.diskWrite,
-    'clickhouse.network_receive_bytes': row.networkReceive,
-    'clickhouse.network_send_bytes': row.networkSend,
-    'clickhouse.memory_bytes': row.memory,
-  };
-}
+type UsageRow = RowOf<ReturnType<typeof usageColumns>> & { memory: Count };
+
+const usageOf = rowAttributes<UsageRow, Activity>({
+  'clickhouse.activity': (_, activity) => activity,
+  'clickhouse.cpu_us': 'cpuUs',
+  'clickhouse.cpu_wait_us': 'cpuWaitUs',
+  'clickhouse.io_wait_us': 'ioWaitUs',
+  'clickhouse.disk_read_bytes': 'diskRead',
+  'clickhouse.disk_write_bytes': 'diskWrite',
+  'clickhouse.network_receive_bytes': 'networkReceive',
+  'clickhouse.network_send_bytes': 'networkSend',
+  'clickhouse.memory_bytes': 'memory',
+});
+
+export const usageAttributes = (activity: Activity, row: UsageRow): RowAttributes => usageOf(row, activity);

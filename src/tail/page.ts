@@ -3,16 +3,21 @@ import type { Entry, Window } from './types.js';
 /** Three slices, which keep the agent busy while a request is compressed and a near backend answers it. */
 export const USUAL_WINDOW_BYTES = 1_000_000;
 
-/** About how many bytes of text and numbers some rows hold. */
+const SAMPLED_ROWS = 16;
+const NUMBER_BYTES = 6;
+
+/** About how many bytes of text and numbers a slice holds. A slice of large rows has so few that each is looked at. */
 function bytesOf(rows: readonly object[]): number {
-  let bytes = 0;
-  for (const row of rows as readonly Record<string, unknown>[]) {
+  const step = Math.ceil(rows.length / SAMPLED_ROWS);
+  let [bytes, sampled] = [0, 0];
+  for (let i = 0; i < rows.length; i += step, sampled++) {
+    const row = rows[i] as Record<string, unknown>;
     for (const name in row) {
       const value = row[name];
-      bytes += typeof value === 'string' ? value.length : 6;
+      bytes += typeof value === 'string' ? value.length : NUMBER_BYTES;
     }
   }
-  return bytes;
+  return sampled && Math.round((bytes * rows.length) / sampled);
 }
 
 /** What became of some rows, ready for the ledger. */

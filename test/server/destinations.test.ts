@@ -159,3 +159,17 @@ test('a single run waits for a silent backend as long as `timeout` says, and no 
   expect(receiver.requests).toHaveLength(1);
   expect(Date.now() - receiver.requests[0].at).toBeGreaterThan(10_000);
 });
+
+test('protobuf, which is written from columns, and JSON carry the same ids, attributes and masked text', async () => {
+  const { agent, receiver } = await scene(servers[0].url);
+  const json = await newReceiver();
+  agent.config.destinations.push(otlpTo(json.url, { name: 'json', protocol: 'http/json' }));
+  for (const sql of ["SELECT 'sécret', 4711", "SELECT toUInt8('sécret')", "SELEC 'sécret'"])
+    await servers[0].sql(sql).catch(() => {});
+  await servers[0].flush();
+  await agent.once();
+  expect(receiver.logs.map(({ body }) => body)).toContain('SELECT ?, ?');
+  expect(receiver.spans).toHaveLength(3);
+  expect([json.spans, json.logs]).toEqual([receiver.spans, receiver.logs]);
+  expect(JSON.stringify([receiver.spans, receiver.logs])).not.toContain('sécret');
+});

@@ -5,7 +5,8 @@ import { expect, test } from 'vitest';
 import { compress } from '../../src/destinations/otlp/gzip.js';
 import { serialize } from '../../src/destinations/otlp/official.js';
 import { writeProtobuf } from '../../src/destinations/otlp/protobuf-writer.js';
-import { mergeAttributes } from '../../src/signals/records.js';
+import { mergeAttributes, type Attributes } from '../../src/signals/records.js';
+import { rowAttributes } from '../../src/signals/row-attributes.js';
 import { decodeProtobuf, flatten } from '../support/otlp.js';
 
 const hex = (bytes: number) =>
@@ -91,39 +92,33 @@ test.each([
   );
 });
 
-test('logs that share attribute groups with the spans before them decode equal too', () => {
-  const row = fc.record({
-    span,
-    log,
-    third: group('c.'),
-    own: group('d.'),
-    // Which of the span's three groups the log has, and where its own comes.
-    picks: fc.oneof(fc.constant([3, 0, 1, 2]), fc.shuffledSubarray([0, 1, 2, 3])),
-    gives: fc.constantFrom('both', 'both', 'span', 'log'),
-  });
-  const order = fc.array(fc.constantFrom('traces', 'logs'), { maxLength: 2 });
+/** The same attributes, read in turn from a row's columns and from functions. The row has more than is declared. */
+function fromColumns(plain: Attributes) {
+  const entries = Object.entries(plain);
+  const row = { text: 'not masked', ...Object.fromEntries(entries.map(([, each], i) => [`column${i}`, each])) };
+  const sources = entries.map(([key], i) => [key, i % 2 ? (_, derived) => derived[key] : `column${i}`]);
+  return rowAttributes<any, Attributes>(Object.fromEntries(sources))(row, plain);
+}
+
+test.each([
+  ['traces', span],
+  ['logs', log],
+] as const)('attributes that stay in columns give what plain objects give, on every path: %s', (signal, record) => {
   fc.assert(
-    fc.property(group('r.'), fc.array(row, { minLength: 1, maxLength: 4 }), order, (resource, rows, before) => {
-      const spans = rows
-        .filter(({ gives }) => gives !== 'log')
-        .map((each) => ({ ...each.span, attributes: [...each.span.attributes, each.third] }));
-      const logs = rows
-        .filter(({ gives }) => gives !== 'span')
-        .map((each) => ({
-          ...each.log,
-          spanId: each.span.spanId,
-          traceId: each.span.traceId,
-          attributes: each.picks.map((pick) => [...each.span.attributes, each.third, each.own][pick]),
-        }));
-      for (const signal of [...before, 'traces', 'logs'] as const) {
-        const batch: any = { signal, resource, records: signal === 'traces' ? spans : logs };
-        if (batch.records.length === 0) continue;
-        expect(decodeProtobuf(signal, writeProtobuf(batch))).toEqual(
-          decodeProtobuf(signal, serialize(batch, 'protobuf')),
-        );
-      }
+    fc.property(fc.array<any>(record, { minLength: 1, maxLength: 4 }), group('c.'), (records, third) => {
+      const batchWith = (convert: (plain: Attributes) => unknown): any => ({
+        signal,
+        resource: {},
+        records: records.map((each) => ({ ...each, attributes: [...each.attributes.map(convert), third] })),
+      });
+      const [plain, declared] = [batchWith((each) => each), batchWith(fromColumns)];
+      const expected = decodeProtobuf(signal, serialize(plain, 'protobuf'));
+      expect(decodeProtobuf(signal, writeProtobuf(declared))).toEqual(expected);
+      expect(decodeProtobuf(signal, serialize(declared, 'protobuf'))).toEqual(expected);
+      // This is how a record is set aside.
+      expect(JSON.stringify(declared)).toBe(JSON.stringify(plain));
     }),
-    { seed: 8, numRuns: 150 },
+    { seed: 8, numRuns: 100 },
   );
 });
 

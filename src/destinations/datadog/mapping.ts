@@ -1,5 +1,5 @@
 import { SpanKind } from '@opentelemetry/api';
-import type { AttributeGroups, Attributes, AttributeValue, Batch, Log, Span } from '../../signals/records.js';
+import { attributeOf, type Attributes, type Batch, type Log, type Span } from '../../signals/records.js';
 import { withShortKeys } from './short-keys.js';
 
 const ENV_TAG = 'env:';
@@ -36,17 +36,13 @@ function tagAttributes(tags: readonly string[]): Attributes {
   );
 }
 
-function valueOf(groups: AttributeGroups, key: string): AttributeValue | undefined {
-  return groups.find((group) => key in group)?.[key];
-}
-
 function datadogLog(log: Log, ddtags: string | undefined): Log {
   const standard = {
     ddtags,
     // Only recent Agents keep the event name of the record itself.
     'evt.name': log.eventName,
-    'error.kind': valueOf(log.attributes, 'error.type'),
-    'logger.name': valueOf(log.attributes, 'clickhouse.logger'),
+    'error.kind': attributeOf(log.attributes, 'error.type'),
+    'logger.name': attributeOf(log.attributes, 'clickhouse.logger'),
   };
   const { number, text } = log.severity;
   const severity = { number, text: STATUSES[text] ?? text.toLowerCase() };
@@ -62,7 +58,7 @@ function datadogSpan(span: Span): Span {
 
 /** Datadog counts requests by operation, so only a client's request is a `query`. It allows a service 100 operations. */
 function operationOf({ kind, attributes }: Span): string {
-  const attribute = (name: string) => valueOf(attributes, `clickhouse.${name}`);
+  const attribute = (name: string) => attributeOf(attributes, `clickhouse.${name}`);
   const activity = attribute('activity');
   if (activity !== 'query') return String(activity ?? 'startup');
   if (kind !== SpanKind.SERVER) return 'new_part';

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
-import type { Attributes } from '../../signals/records.js';
+import type { AttributeGroup } from '../../signals/records.js';
+import { perDeclaration, RowAttributes } from '../../signals/row-attributes.js';
 
 /** Datadog asks for log attribute keys of under 50 characters, which the names of some ProfileEvents pass. */
 const MAX_KEY_LENGTH = 49;
@@ -14,10 +15,17 @@ function shortKey(key: string): string {
   return `${bare.slice(0, MAX_KEY_LENGTH - DIGEST_LENGTH - 1).toWellFormed()}_${digest}`;
 }
 
-export function withShortKeys(attributes: Attributes): Attributes {
-  for (const key in attributes) {
+function shortened<Value>(byKey: Readonly<Record<string, Value>>): Readonly<Record<string, Value>> {
+  for (const key in byKey) {
     if (key.length > MAX_KEY_LENGTH)
-      return Object.fromEntries(Object.entries(attributes).map(([name, value]) => [shortKey(name), value]));
+      return Object.fromEntries(Object.entries(byKey).map(([name, value]) => [shortKey(name), value]));
   }
-  return attributes;
+  return byKey;
 }
+
+const shortenedSources = perDeclaration(shortened);
+
+export const withShortKeys = (group: AttributeGroup): AttributeGroup =>
+  group instanceof RowAttributes
+    ? new RowAttributes(shortenedSources(group.sources), group.row, group.derived)
+    : shortened(group);

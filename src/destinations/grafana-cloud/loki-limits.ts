@@ -23,14 +23,12 @@ const bytesOf = (value: unknown) => Buffer.byteLength(typeof value === 'string' 
 /** An upper bound that reads no string, since nearly every record fits. */
 function roughSize(groups: AttributeGroups): Size {
   let [count, characters] = [0, 0];
-  for (const group of groups) {
-    for (const key in group) {
-      const value = group[key];
-      if (value === undefined) continue;
-      count++;
-      if (typeof value === 'string') characters += key.length + value.length;
-      else characters += key.length + (typeof value === 'object' ? bytesOf(value) : MAX_NUMBER_LENGTH);
-    }
+  const attributes = mergeAttributes(groups);
+  for (const key in attributes) {
+    const value = attributes[key];
+    count++;
+    if (typeof value === 'string') characters += key.length + value.length;
+    else characters += key.length + (typeof value === 'object' ? bytesOf(value) : MAX_NUMBER_LENGTH);
   }
   return { count, bytes: characters * MAX_BYTES_PER_CHARACTER };
 }

@@ -28,12 +28,7 @@ export async function createOtlpDestination(
     name: config.name,
     signals: config.signals,
     temporality: config.temporality,
-    // Not async, so that nothing holds the records while the request is in flight.
-    send: (batch) => {
-      // `records` may be a getter that builds the list anew.
-      const made = { ...batch, records: batch.records } as Batch;
-      return sendEncoded(encode(made, encoding), { signal: made.signal, records: made.records.length });
-    },
+    send: (batch) => sendEncoded(encode(batch, encoding), { signal: batch.signal, records: batch.records.length }),
     close: async () => sender.close(),
   };
 }

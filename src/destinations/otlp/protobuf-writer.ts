@@ -1,5 +1,6 @@
-import type { Attributes, AttributeValue, Batch, Link, Log, Span, SpanEvent } from '../../signals/records.js';
+import type { AttributeGroup, AttributeValue, Batch, Link, Log, Span, SpanEvent } from '../../signals/records.js';
 import { SCOPE_NAME } from '../../signals/records.js';
+import { compileVisit, perDeclaration, RowAttributes } from '../../signals/row-attributes.js';
 import { VERSION } from '../../version.js';
 
 // Spans and logs straight to OTLP protobuf. The official serialiser took most of the agent's time (the benchmark
@@ -147,23 +148,20 @@ interface EncodedKey {
   /** UTF-8 has no run of bytes that makes a NaN, so the bits survive as doubles. */
   words: number[];
   length: number;
-  /** The key that followed this one last time, which saves looking it up. */
-  next: EncodedKey | undefined;
 }
 
 const encodedKeys = new Map<string, EncodedKey>();
-const UNCACHED: EncodedKey = { key: '', words: [], length: MAX_SHORT_BYTES + 1, next: undefined };
-let lastKey = UNCACHED;
 
 function encodedKey(key: string): EncodedKey {
   const known = encodedKeys.get(key);
   if (known) return known;
   const length = 2 + Buffer.byteLength(key);
-  if (length > MAX_SHORT_BYTES || encodedKeys.size >= MAX_CACHED_KEYS) return UNCACHED;
+  if (length > MAX_SHORT_BYTES) return { key, words: [], length };
+  if (encodedKeys.size >= MAX_CACHED_KEYS) encodedKeys.clear();
   const field = Buffer.alloc(8 * Math.ceil(length / 8));
   field.set([(1 << 3) | BYTES, field.write(key, 2)]);
   const words = Array.from({ length: field.length / 8 }, (_, i) => field.readDoubleLE(8 * i));
-  const encoded = { key, words, length, next: undefined };
+  const encoded = { key, words, length };
   encodedKeys.set(key, encoded);
   return encoded;
 }
@@ -201,75 +199,24 @@ function shortAttribute(field: number, { words, length }: EncodedKey, value: Att
   return true;
 }
 
-function anyAttribute(field: number, key: string, value: AttributeValue): void {
+function attribute(key: EncodedKey, value: AttributeValue, field: number): void {
+  reserve(3 * MAX_SHORT_BYTES);
+  if (shortAttribute(field, key, value)) return;
   const lengthBytes = lengthBytesOf(value);
   const start = begin(field, lengthBytes);
-  string(1, key);
+  string(1, key.key);
   anyValue(2, value);
   end(start, lengthBytes);
 }
 
-function attributes(field: number, group: Attributes): void {
-  let encoded = lastKey;
+const columnWriterOf = perDeclaration((sources) => compileVisit(sources, encodedKey, attribute));
+
+function attributes(field: number, group: AttributeGroup): void {
+  if (group instanceof RowAttributes) return columnWriterOf(group.sources)(group, field);
   for (const key in group) {
     const value = group[key];
-    if (value === undefined) continue;
-    reserve(3 * MAX_SHORT_BYTES);
-    encoded = encoded.next?.key === key ? encoded.next : (encoded.next = encodedKey(key));
-    if (!shortAttribute(field, encoded, value)) anyAttribute(field, key, value);
+    if (value !== undefined) attribute(encodedKey(key), value, field);
   }
-  lastKey = encoded;
-}
-
-/** Attributes that are already in the buffer, under another field number. */
-function copyAttributes(field: number, from: number, to: number): void {
-  reserve(to - from);
-  const bytes = buffer.copyWithin(at, from, to);
-  const stop = at + to - from;
-  for (let next = at; next < stop;) {
-    bytes[next++] = (field << 3) | BYTES;
-    let length = 0;
-    for (let shift = 0, byte = 0x80; byte > 0x7f; shift += 7) length |= ((byte = bytes[next++]!) & 0x7f) << shift;
-    next += length;
-  }
-  at = stop;
-}
-
-/**
- * A row's log shares most attribute groups with its span, and the logs are written right after the spans. So the spans
- * stay in the buffer until then, and the shared groups are copied from them.
- */
-let writtenSpans: readonly Span[] = [];
-/** For each of those spans in turn, where each of its groups starts, and where the last ends. */
-let bounds: number[] = [];
-let spansEnd = 0;
-
-/** The span that is sought next, and its first bound. Logs come in the order of their spans. */
-let nextSpan = 0;
-let nextBound = 0;
-
-function logAttributes(log: Log): void {
-  while (nextSpan < writtenSpans.length && writtenSpans[nextSpan]!.spanId !== log.spanId)
-    nextBound += writtenSpans[nextSpan++]!.attributes.length + 1;
-  const groups = log.attributes;
-  const written = nextSpan < writtenSpans.length ? writtenSpans[nextSpan]!.attributes : [];
-  for (let i = 0; i < groups.length;) {
-    const first = written.indexOf(groups[i]!);
-    if (first < 0) {
-      attributes(6, groups[i++]!);
-      continue;
-    }
-    let after = first;
-    for (; i < groups.length && after < written.length && written[after] === groups[i]; i++) after++;
-    copyAttributes(6, bounds[nextBound + first]!, bounds[nextBound + after]!);
-  }
-}
-
-/** `end`, for a field that holds the bounds from `firstBound` on. */
-function endSpans(start: number, lengthBytes: number, firstBound: number): void {
-  const before = at;
-  end(start, lengthBytes);
-  if (at !== before) for (let i = firstBound; i < bounds.length; i++) bounds[i]! += at - before;
 }
 
 function writeEvent(event: SpanEvent): void {
@@ -299,11 +246,7 @@ function writeSpan(span: Span): void {
   integer(6, span.kind + 1);
   time(7, span.startUs);
   time(8, span.endUs);
-  for (const group of span.attributes) {
-    bounds.push(at);
-    attributes(9, group);
-  }
-  bounds.push(at);
+  for (const group of span.attributes) attributes(9, group);
   span.events?.forEach(writeEvent);
   span.links?.forEach(writeLink);
   const status = begin(15);
@@ -318,7 +261,7 @@ function writeLog(log: Log): void {
   integer(2, log.severity.number);
   string(3, log.severity.text);
   anyValue(5, log.body);
-  logAttributes(log);
+  for (const group of log.attributes) attributes(6, group);
   if (log.traceId) {
     flags(8, SAMPLED);
     id(9, log.traceId);
@@ -328,31 +271,17 @@ function writeLog(log: Log): void {
   string(12, log.eventName);
 }
 
-function writeSpans(spans: readonly Span[]): void {
-  for (const span of spans) {
+function writeRecords<Record>(records: readonly Record[], write: (record: Record) => void): void {
+  for (const record of records) {
     reserve(0);
     const start = begin(2, 2);
-    const firstBound = bounds.length;
-    writeSpan(span);
-    endSpans(start, 2, firstBound);
-  }
-  writtenSpans = spans;
-}
-
-function writeLogs(logs: readonly Log[]): void {
-  nextSpan = nextBound = 0;
-  for (const log of logs) {
-    reserve(0);
-    const start = begin(2, 2);
-    writeLog(log);
+    write(record);
     end(start, 2);
   }
-  writtenSpans = [];
 }
 
 export function writeProtobuf(batch: Exclude<Batch, { signal: 'metrics' }>): Buffer {
-  if (batch.signal === 'traces') [writtenSpans, bounds, spansEnd] = [[], [], 0];
-  const first = (at = spansEnd);
+  at = 0;
   reserve(0);
   const resourceRecords = begin(1, 3);
   const resource = begin(1);
@@ -363,10 +292,9 @@ export function writeProtobuf(batch: Exclude<Batch, { signal: 'metrics' }>): Buf
   string(1, SCOPE_NAME);
   string(2, VERSION);
   end(scope);
-  if (batch.signal === 'traces') writeSpans(batch.records);
-  else writeLogs(batch.records);
-  endSpans(scopeRecords, 3, 0);
-  endSpans(resourceRecords, 3, 0);
-  spansEnd = batch.signal === 'traces' ? at : 0;
-  return Buffer.from(buffer.subarray(first, at));
+  if (batch.signal === 'traces') writeRecords(batch.records, writeSpan);
+  else writeRecords(batch.records, writeLog);
+  end(scopeRecords, 3);
+  end(resourceRecords, 3);
+  return Buffer.from(buffer.subarray(0, at));
 }
