@@ -115,6 +115,14 @@ GRANT SELECT ON system.predicate_statistics_log, SELECT ON system.predicate_stat
     SELECT ON system.predicate_statistics_log_2, SELECT ON system.predicate_statistics_log_3, SELECT ON system.predicate_statistics_log_4,
     SELECT ON system.predicate_statistics_log_5, SELECT ON system.predicate_statistics_log_6, SELECT ON system.predicate_statistics_log_7,
     SELECT ON system.predicate_statistics_log_8, SELECT ON system.predicate_statistics_log_9 TO chtail;
+GRANT SELECT ON system.query_views_log, SELECT ON system.query_views_log_0, SELECT ON system.query_views_log_1,
+    SELECT ON system.query_views_log_2, SELECT ON system.query_views_log_3, SELECT ON system.query_views_log_4,
+    SELECT ON system.query_views_log_5, SELECT ON system.query_views_log_6, SELECT ON system.query_views_log_7,
+    SELECT ON system.query_views_log_8, SELECT ON system.query_views_log_9 TO chtail;
+GRANT SELECT ON system.asynchronous_insert_log, SELECT ON system.asynchronous_insert_log_0, SELECT ON system.asynchronous_insert_log_1,
+    SELECT ON system.asynchronous_insert_log_2, SELECT ON system.asynchronous_insert_log_3, SELECT ON system.asynchronous_insert_log_4,
+    SELECT ON system.asynchronous_insert_log_5, SELECT ON system.asynchronous_insert_log_6, SELECT ON system.asynchronous_insert_log_7,
+    SELECT ON system.asynchronous_insert_log_8, SELECT ON system.asynchronous_insert_log_9 TO chtail;
 
 -- For trace context, the server's start, its count of its queries, and the metrics.
 GRANT SELECT ON system.opentelemetry_span_log TO chtail;

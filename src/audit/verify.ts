@@ -7,7 +7,7 @@ import { sentenceOf } from '../source/diagnosis.js';
 import { hasLeft, isDown, KNOWN_NODE_NOTE, type KnownNode } from '../source/known-node.js';
 import { NOTHING_TO_READ, readsNothing } from '../source/missing-tables.js';
 import type { Source } from '../source/source.js';
-import { openStream } from '../source/stream-start.js';
+import { hasOrigin, openStream } from '../source/stream-start.js';
 import type { State } from '../state/state.js';
 import { ROW_SIGNALS, type StreamKey } from '../state/stream-key.js';
 import { tablesFor, type ShippedTable } from '../tables/index.js';
@@ -120,7 +120,9 @@ export class SourceAudit {
       const key = { source: source.name, destination, node: node.id, table: table.name };
       const what = `${this.nameOf(node)} ${table.name} to ${destination}`;
       const found = node.tables.get(table.name);
-      if (found) {
+      if (found && table.optionalGrant && !hasOrigin(state, source, destination, table.name)) {
+        result.skipped.push(`${what}: chtail has not run with this table yet.`);
+      } else if (found) {
         for (const copy of found.ungranted)
           result.errors.push(`${what}: system.${copy} is not granted, so its rows are unknown.`);
         await this.noting(what, () => this.verifyTable(node, table, exporter, key, what));

@@ -3,9 +3,10 @@ import { Asleep } from '../clickhouse/errors.js';
 import { isAtLeast, type Node } from '../clickhouse/node.js';
 import { messageOf } from '../errors.js';
 import { CoverageWatch } from '../source/coverage-watch.js';
+import { hasOptionalGrant, missingGrantsNotice } from '../source/optional-grants.js';
 import type { Source } from '../source/source.js';
 import { SIGNALS } from '../signals/records.js';
-import { tablesFor } from '../tables/index.js';
+import { tablesFor, type ShippedTable } from '../tables/index.js';
 import { ok, type Finding } from './finding.js';
 import { checkSettings } from './settings.js';
 import { checkLogTable, checkMetricTables, checkTablesVisible } from './tables.js';
@@ -49,7 +50,11 @@ export async function checkSource(source: Source): Promise<Finding[]> {
     if (config.metrics.enabled) findings.push(...(await checkTablesVisible(source, nodes[0]!)));
     for (const node of nodes) {
       findings.push(...checkNode(node));
-      for (const table of tablesFor(config, SIGNALS)) findings.push(...(await checkLogTable(source, node, table)));
+      const notice = missingGrantsNotice(config, node);
+      const isInNotice = ({ name }: ShippedTable) => notice && !node.tables.has(name) && hasOptionalGrant(config, name);
+      for (const table of tablesFor(config, SIGNALS))
+        if (!isInNotice(table)) findings.push(...(await checkLogTable(source, node, table)));
+      if (notice && !findings.some(({ text }) => text === notice)) findings.push({ level: 'note', text: notice });
       findings.push(...(await source.inspector.inspectFully(node)));
       const advice = config.query_log.enabled && CoverageWatch.adviceFor(node);
       if (advice) findings.push({ level: 'note', text: advice });

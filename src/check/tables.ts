@@ -47,7 +47,12 @@ async function checkAbsent(source: Source, node: Node, table: ShippedTable): Pro
       text: `${shownName(name)} is not granted`,
       fix: `${grant(name, node)}\n${off}`,
     };
-  if (optional) return { level: 'note', text: `${shownName(name)} is not on this server` };
+  if (optional)
+    return {
+      level: 'note',
+      text: `${shownName(name)} is not on this server`,
+      ...(table.optionalGrant && { fix: enabling(table) }),
+    };
   return {
     level: 'warn',
     text: `${shownName(name)} does not exist`,

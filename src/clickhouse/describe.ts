@@ -63,7 +63,7 @@ export const detailsQuery = (names: TableNames) => ({
 type TableFacts = [name: string, uuid: string, rows: string, bytes: string, engine: string, alteredAt?: string];
 
 export interface Heartbeat {
-  facts: Omit<Node, 'tables' | 'settings' | 'settingsDigest'>;
+  facts: Omit<Node, 'tables' | 'denied' | 'settings' | 'settingsDigest'>;
   tableFacts: TableFacts[];
   /** Changes when the columns may have. */
   layout: string;
@@ -131,9 +131,13 @@ const familyOf = (key: string) => (isSystemKey(key) ? key.replace(/_\d+$/, '') :
 export function toNode({ tableFacts, facts }: Heartbeat, details: NodeDetails): Node {
   const { columns, aliases, settings, settingsDigest } = details;
   const tables = new Map<string, SystemTable>();
+  const denied = new Set<string>();
   for (const [family, members] of groupBy(tableFacts, ([name]) => familyOf(name))) {
     const readable = members.filter(([name]) => columns.has(name));
-    if (!readable[0]) continue;
+    if (!readable[0]) {
+      denied.add(family);
+      continue;
+    }
     const engines = new Map(readable.map(([name, , , , engine]) => [name, engine]));
     tables.set(family, {
       // The first by name, which is the current table if there is one.
@@ -148,5 +152,5 @@ export function toNode({ tableFacts, facts }: Heartbeat, details: NodeDetails): 
       engines,
     });
   }
-  return { ...facts, settings, settingsDigest, tables };
+  return { ...facts, settings, settingsDigest, tables, denied };
 }

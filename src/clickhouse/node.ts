@@ -41,6 +41,8 @@ export interface Node {
   settingsDigest: string;
   /** The tables of interest that exist and are granted, by their keys. */
   tables: ReadonlyMap<string, SystemTable>;
+  /** Those that the user can see but not read. A user who may not SHOW TABLES sees none of them. */
+  denied: ReadonlySet<string>;
 }
 
 export const NODE_ID = "concat(hostName(), ':', toString(tcpPort()))";

@@ -4,6 +4,7 @@ import type { ShippedRow, ShippedTable } from '../tables/index.js';
 import type { Context, MakeRecords, Records } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
 import { errorFormats } from './error-format.js';
+import { flushedInserts } from './flushed-inserts.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
 import { findMutations } from './mutation-statement.js';
 import { serverNamesOf } from './server-names.js';
@@ -44,6 +45,7 @@ export class Enricher {
     const scope = { node, nodes: this.source.nodes, settings: this.source.settingsOf(node), waitForContext };
     const contexts = await this.contexts.of(table, rows, scope);
     await this.addMutations(table, rows, contexts, scope);
+    await this.addFlushedInserts(table, rows, contexts, scope);
     const serverNames = await this.prepareMasking(table, rows, contexts, scope);
     const settings = { ...scope.settings, host: node.host, serverNames };
     return () =>
@@ -69,6 +71,13 @@ export class Enricher {
       const waits = statement === WAIT || (!statement && mayWait(second * 1e6, scope));
       add(contexts, index, waits ? WAIT : { mutation: { id: mutation.id, statement } });
     });
+  }
+
+  private async addFlushedInserts(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {
+    const flushes = table.flushOf ? picked(rows, contexts, table.flushOf) : [];
+    if (flushes.length === 0) return;
+    const inserts = await flushedInserts(this.source.server, this.contexts, flushes, scope);
+    flushes.forEach(({ index }, i) => add(contexts, index, inserts[i]!));
   }
 
   /** Adds the format of each failure, and returns the server's names if any of the rows has a message to mask. */

@@ -9,19 +9,30 @@ import type { Task } from '../pipeline/poll-loop.js';
 import type { BacklogLimiter } from '../pipeline/backlog-limiter.js';
 import { isEnabled } from '../tables/index.js';
 import { timeOf, type TableRead } from '../tables/table.js';
-import { partUsage, queryUsage, type PartUsage, type QueryUsage } from '../tables/usage-rows.js';
-import type { Delivery, Stamped } from '../tail/types.js';
+import {
+  backgroundViewUsage,
+  failedEntries,
+  partUsage,
+  queryUsage,
+  ranViews,
+  type FailedEntry,
+  type PartUsage,
+  type QueryUsage,
+  type ViewUsage,
+} from '../tables/usage-rows.js';
+import type { Delivery, Sink, Stamped } from '../tail/types.js';
 import { NodeMetrics, type Sample } from './node-metrics.js';
 import { StatementUsers } from './statement-users.js';
 import type { Snapshot } from './metrics-exporter.js';
+import { INSERTS_PER_STATEMENT } from './view-runs.js';
 
-type UsageRow = QueryUsage | PartUsage;
+type UsageRow = QueryUsage | PartUsage | ViewUsage | FailedEntry;
 
 /** Resolves to whether all was delivered. It does not wait for a destination unless the agent runs once. */
 export type Publish = (snapshots: Snapshot[]) => Promise<boolean>;
 
 /**
- * Makes one source's metrics. It tails query_log and part_log on streams of its own, so that the sums hold every row
+ * Makes one source's metrics. It tails the log tables on streams of its own, so that the sums hold every row
  * once, whatever is filtered and whichever destination is down.
  */
 export class MetricsPipeline implements Task {
@@ -41,8 +52,8 @@ export class MetricsPipeline implements Task {
     const { config } = tracker.source;
     this.subject = { source: config.name, destination: USAGE };
     this.intervalMs = config.metrics.interval;
-    const reads: TableRead<UsageRow>[] = [queryUsage, partUsage];
-    const sink: Consumer<UsageRow>['sink'] = (node) => (rows) => this.take(node, rows);
+    const reads: TableRead<UsageRow>[] = [queryUsage, partUsage, backgroundViewUsage, failedEntries];
+    const sink: Consumer<UsageRow>['sink'] = (node, table) => this.sinkOf(node, table);
     this.scheduler = new StreamScheduler(
       tracker.source,
       { name: USAGE, tables: reads.filter((table) => isEnabled(config, table)), sink, limiter },
@@ -65,6 +76,7 @@ export class MetricsPipeline implements Task {
     // Running work comes first: a query booked from its finish row must not then be seen running.
     for (const node of nodes) sampled.set(node, await this.sample(node));
     const failed = await this.scheduler.poll(nodes);
+    for (const node of nodes) await this.metricsOf(node).divideInserts(node);
 
     const snapshots = [...sampled].flatMap(([node, sample]): Snapshot[] => {
       const flushedTo = this.scheduler.streamOf(node, 'query_log')?.tailer.flushedTo ?? 0;
@@ -77,23 +89,41 @@ export class MetricsPipeline implements Task {
     return published && failed.size === 0 && [...sampled.values()].every((sample) => sample?.complete);
   }
 
-  private async take(node: Node, rows: (UsageRow & Stamped)[]): Promise<Delivery<never>> {
+  private sinkOf(node: Node, table: TableRead<UsageRow>): Sink<UsageRow & Stamped, never> {
     const metrics = this.metricsOf(node);
-    const queries = rows.filter((row): row is QueryUsage & Stamped => !('event' in row));
+    const { aggregator } = metrics;
+    const adding =
+      <Row>(add: (row: Row, timeUs: number) => void) =>
+      async (rows: (UsageRow & Stamped)[]): Promise<Delivery<never>> => ({
+        statuses: rows.map(() => 'sent'),
+        // In the ledger's transaction, so that a crash counts a row neither twice nor never.
+        commit() {
+          for (const row of rows) add(row as Row, timeOf(row));
+          metrics.save();
+        },
+      });
+    if (table === partUsage) return adding(aggregator.addPart.bind(aggregator));
+    if (table === backgroundViewUsage) return adding(aggregator.addBackgroundView.bind(aggregator));
+    if (table === failedEntries) return adding(aggregator.addFailedEntry.bind(aggregator));
+    return (rows) => this.takeQueries(node, rows as (QueryUsage & Stamped)[]);
+  }
+
+  private async takeQueries(node: Node, queries: (QueryUsage & Stamped)[]): Promise<Delivery<never>> {
+    const metrics = this.metricsOf(node);
+    // A backlog's inserts would otherwise all be held until its end.
+    await metrics.divideInserts(node, INSERTS_PER_STATEMENT);
     const tables = await metrics.engines.tablesOf(node, queries);
     this.users.fill(queries);
     // An ON CLUSTER statement's row, which has the user, is written after its hosts' rows and maybe on another node.
     const waitFrom = this.runtime.once ? Infinity : node.now() - this.tracker.source.config.flush_wait / 1000;
-    const waits = (row: UsageRow & Stamped) =>
-      !('event' in row) && row.userFrom !== 0 && row.user === '' && row.second >= waitFrom;
+    const waits = (row: QueryUsage & Stamped) => row.userFrom !== 0 && row.user === '' && row.second >= waitFrom;
+    const readsViews = metrics.readsViews(node);
+    const awaitsViews = (row: QueryUsage) => readsViews && row.kind !== 'Select' && ranViews(row);
     return {
-      statuses: rows.map((row) => (waits(row) ? 'deferred' : 'sent')),
-      // In the ledger's transaction, so that a crash counts a row neither twice nor never.
+      statuses: queries.map((row) => (waits(row) ? 'deferred' : 'sent')),
       commit() {
-        for (const row of rows) {
-          if ('event' in row) metrics.aggregator.addPart(row, timeOf(row));
-          else if (!waits(row)) metrics.aggregator.addQuery(row, tables.get(row), timeOf(row));
-        }
+        for (const row of queries)
+          if (!waits(row)) metrics.aggregator.addQuery(row, tables.get(row), timeOf(row), awaitsViews(row));
         metrics.save();
       },
     };

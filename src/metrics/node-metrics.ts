@@ -1,9 +1,13 @@
+import { SourceError } from '../clickhouse/errors.js';
 import { sameStart, type Node } from '../clickhouse/node.js';
 import { USAGE } from '../internal-events/status.js';
+import { chunksOf } from '../lists.js';
 import type { Runtime } from '../pipeline/runtime.js';
 import type { Metric } from '../signals/records.js';
+import { isPassing } from '../source/inspector.js';
 import type { Source } from '../source/source.js';
 import type { NoteKey } from '../state/state.js';
+import { queryViewsLog } from '../tables/query-views-log.js';
 import { IsolatedReads } from './isolated-reads.js';
 import { advanceMark, MAX_SAMPLE_GAP_SECONDS, totalReads, type TotalReading } from './node-total.js';
 import { observedIn, runningWorkMetrics, runningWorkReads, type RunningWork } from './running-work.js';
@@ -14,9 +18,13 @@ import { newUsage, openUsage, type FirstFormat, type StoredUsage } from './store
 import { StructureGauges } from './structure-gauges.js';
 import { TableEngines } from './table-engines.js';
 import { UsageAggregator } from './usage-aggregator.js';
+import { VIEW_ROW_WITHIN_US, type HeldInsert, type ViewRun } from './view-cpu.js';
+import { INSERTS_PER_STATEMENT, readViewRuns } from './view-runs.js';
 
 /** How long the first sums wait for a log table that cannot be read, before they start without its rows. */
 const MAX_WAIT_FOR_HISTORY_SECONDS = 120;
+/** More than these are booked without waiting for their views, which bounds the state. */
+const MAX_HELD_INSERTS = 20_000;
 
 /** The metrics of one reading, whose points all carry its time. */
 export interface Round {
@@ -129,6 +137,42 @@ export class NodeMetrics {
     const round = ready && { timeUs: ready.timeUs, metrics: [...aggregator.reportSplit(), ...ready.metrics] };
     this.save();
     return round;
+  }
+
+  readsViews(node: Node): boolean {
+    return this.source.config.query_views_log.enabled && node.tables.has(queryViewsLog.name);
+  }
+
+  /** Books by table the inserts whose views have had time to be logged, if there are `atLeast` as many. */
+  async divideInserts(node: Node, atLeast = 1): Promise<void> {
+    const { heldInserts } = this.stored.sums;
+    const waitUs = this.runtime.once ? 0 : this.source.config.flush_wait * 1000 + VIEW_ROW_WITHIN_US;
+    const nowUs = node.now() * 1e6;
+    const excess = heldInserts.length - MAX_HELD_INSERTS;
+    const due = heldInserts.filter(({ endUs }, i) => i < excess || Math.abs(nowUs - endUs) >= waitUs);
+    if (due.length < atLeast) return;
+    for (const some of chunksOf(due, INSERTS_PER_STATEMENT)) {
+      const runs = await this.viewRunsOf(node, some);
+      if (!runs) return;
+      this.aggregator.divideInserts(some, runs);
+      this.save();
+    }
+  }
+
+  /** Undefined if the server should be asked again with the next poll. */
+  private async viewRunsOf(node: Node, inserts: HeldInsert[]): Promise<ViewRun[] | undefined> {
+    if (!this.readsViews(node)) return [];
+    try {
+      return await readViewRuns(this.source.server, node, inserts);
+    } catch (error) {
+      if (!(error instanceof SourceError)) throw error;
+      if (isPassing(error) && this.stored.sums.heldInserts.length <= MAX_HELD_INSERTS) return undefined;
+      this.runtime.monitor.warn(
+        { source: this.source.name, destination: USAGE, node: node.id, table: queryViewsLog.name },
+        `cannot read system.query_views_log, so the CPU of views is booked to the table that was inserted into. ${error.message}`,
+      );
+      return [];
+    }
   }
 
   /** The second up to which the log tables are taken to be complete. */

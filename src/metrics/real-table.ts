@@ -38,7 +38,7 @@ export function realTable(used: Used, factsOf: (name: string) => TableFacts | un
   const { tables, readTables, views, kind } = used;
   if (namesToLookUp(used).length === 0) return tables[0] === undefined ? undefined : stableName(parseTable(tables[0]));
 
-  // What materialized views write during an INSERT is a cost of the table that was inserted into.
+  // The tables that an INSERT's materialized views write to get their share from query_views_log.
   const fed = new Set(kind === 'Select' ? [] : views.map((view) => factsOf(view)?.target));
   const isFed = (name: string) => fed.has(name) || (fed.size > 0 && isInner(parseTable(name)));
   const lasting = tables.filter((name) => !isFed(name) && !isTemporary(parseTable(name)));

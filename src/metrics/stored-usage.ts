@@ -41,7 +41,8 @@ export function newUsage(node: Node, backfillMs: number): StoredUsage {
 const isCurrent = (note: StoredUsage | FirstFormat): note is StoredUsage => 'intervals' in note.sums.split;
 
 export function openUsage(note: StoredUsage | FirstFormat): StoredUsage {
-  if (isCurrent(note)) return note;
+  // A note may be from before these two were kept.
+  if (isCurrent(note)) return { ...note, sums: Object.assign({ failedEntries: {}, heldInserts: [] }, note.sums) };
   const { mark, serverStartUs } = note;
   const { split: old, reportedUs, running, userCpu, tableCpu, durations } = note.sums;
   const sums = { ...newSums(old.startUs, reportedUs), running, userCpu, tableCpu, durations };

@@ -1,7 +1,8 @@
 import type { Histogram, Metric } from '../signals/records.js';
 import { operationOf } from '../tables/query-name.js';
-import { stableName, type TableName } from '../tables/table-name.js';
-import type { Amounts, PartUsage, QueryUsage } from '../tables/usage-rows.js';
+import type { Activity } from '../tables/resource-usage.js';
+import { parseTable, stableName, type TableName } from '../tables/table-name.js';
+import type { Amounts, FailedEntry, PartUsage, QueryUsage, ViewUsage } from '../tables/usage-rows.js';
 import { combine, growth, zero } from './amounts.js';
 import { BackgroundWork, type Background, type RunningJob } from './background-work.js';
 import { lengthOf, openInterval, spanOf, spread, type Work } from './intervals.js';
@@ -20,6 +21,7 @@ import {
   type Split,
 } from './split.js';
 import { seconds, splitMetrics, sum } from './usage-metrics.js';
+import { runsByInsert, sharesOf, type HeldInsert, type ViewRun } from './view-cpu.js';
 
 /** The semantic conventions' bounds for a database call, extended for analytical queries. */
 const DURATION_BOUNDS = [0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10, 30, 60, 300];
@@ -31,6 +33,7 @@ const MAX_OPEN_INTERVALS = 120;
 const CLOCK_JITTER_US = 2e6;
 const USER_LABELS = ['clickhouse.user', 'db.namespace', 'db.operation.name'];
 const TABLE_LABELS = ['clickhouse.database', 'clickhouse.table', 'clickhouse.activity'];
+const ENTRY_LABELS = ['clickhouse.database', 'clickhouse.table', 'clickhouse.async_insert.status'];
 
 type Labelled = Pick<QueryUsage, 'user' | 'database' | 'kind' | 'textStart'>;
 export type RunningQuery = Labelled & Pick<QueryUsage, 'idHash' | 'startUs' | 'userFrom'> & Amounts;
@@ -66,6 +69,9 @@ export interface Sums {
   userCpu: Series<number>;
   tableCpu: Series<number>;
   durations: Series<Omit<Histogram, 'bounds'>>;
+  failedEntries: Series<number>;
+  /** They are in the split and in the sums by user, and wait for the rows of their views to be booked by table. */
+  heldInserts: HeldInsert[];
 }
 
 export function newSums(splitStartUs: number, rowsStartUs: number): Sums {
@@ -79,6 +85,8 @@ export function newSums(splitStartUs: number, rowsStartUs: number): Sums {
     userCpu: {},
     tableCpu: {},
     durations: {},
+    failedEntries: {},
+    heldInserts: [],
   };
 }
 
@@ -90,6 +98,7 @@ export class UsageAggregator {
   private readonly userCpu: CappedSeries<number>;
   private readonly tableCpu: CappedSeries<number>;
   private readonly durations: CappedSeries<Omit<Histogram, 'bounds'>>;
+  private readonly failedEntries: CappedSeries<number>;
   private readonly background: BackgroundWork;
 
   constructor(
@@ -100,6 +109,7 @@ export class UsageAggregator {
     this.tableCpu = new CappedSeries(sums.tableCpu, TABLE_LABELS, maxSeries, () => 0, sums);
     const empty = () => ({ counts: Array<number>(DURATION_BOUNDS.length + 1).fill(0), sum: 0 });
     this.durations = new CappedSeries(sums.durations, [...USER_LABELS, 'error.type'], maxSeries, empty, sums);
+    this.failedEntries = new CappedSeries(sums.failedEntries, ENTRY_LABELS, maxSeries, () => 0, sums);
     this.background = new BackgroundWork(sums.background, sums.split, (work, cpuUs, timeUs) =>
       this.bookTable(stableName(work), work.activity, cpuUs, timeUs),
     );
@@ -145,7 +155,8 @@ export class UsageAggregator {
     split.total.cores = total.cores ?? split.total.cores;
   }
 
-  addQuery(row: QueryUsage, table: TableName | undefined, endUs: number): void {
+  /** With `awaitsViews`, its CPU is booked by table only in `divideInserts`. */
+  addQuery(row: QueryUsage, table: TableName | undefined, endUs: number, awaitsViews = false): void {
     if (row.request) {
       const seconds = row.durationMs / 1000;
       const { value } = this.durations.at(
@@ -161,7 +172,31 @@ export class UsageAggregator {
     if (watched) this.sums.running.splice(this.sums.running.indexOf(watched), 1);
     const sinceUs = watched?.seenUs ?? row.startUs;
     this.bookQuery(row, watched ? growth(row, watched.booked) : row, sinceUs, Math.max(endUs, sinceUs + 1));
-    if (table && !repeatsItsMerges(row.kind)) this.bookTable(table, 'query', row.cpuUs, endUs);
+    if (!table || repeatsItsMerges(row.kind)) return;
+    const { idHash, startUs, cpuUs } = row;
+    if (awaitsViews && cpuUs > 0) this.sums.heldInserts.push({ idHash, startUs, endUs, cpuUs, table });
+    else this.bookTable(table, 'query', cpuUs, endUs);
+  }
+
+  /** Books those of `inserts` that are still held: each view's CPU to its target, and the rest to the INSERT's table. */
+  divideInserts(inserts: readonly HeldInsert[], runs: readonly ViewRun[]): void {
+    const { sums } = this;
+    const due = new Set(inserts);
+    const runsOf = runsByInsert(sums.heldInserts, runs);
+    for (const insert of sums.heldInserts.filter((each) => due.has(each)))
+      for (const { table, cpuUs } of sharesOf(insert, runsOf.get(insert) ?? []))
+        this.bookTable(table, 'query', cpuUs, insert.endUs);
+    sums.heldInserts = sums.heldInserts.filter((each) => !due.has(each));
+  }
+
+  /** No query's row has this CPU, so the split has it in `other`. */
+  addBackgroundView({ target, cpuUs }: ViewUsage, endUs: number): void {
+    this.bookTable(stableName(parseTable(target)), 'other', cpuUs, endUs);
+  }
+
+  addFailedEntry(entry: FailedEntry, timeUs: number): void {
+    const { database, table } = stableName(entry);
+    this.failedEntries.at([database, table, entry.status], timeUs).value++;
   }
 
   addPart(row: PartUsage, endUs: number): void {
@@ -210,6 +245,12 @@ export class UsageAggregator {
         'CPU time of finished queries and of background work, by table.',
         this.tableCpu.report(timeUs, seconds),
       ),
+      sum(
+        'clickhouse.async_insert.failures',
+        '{insert}',
+        'Asynchronous inserts whose rows did not parse or whose flush failed, by table.',
+        this.failedEntries.report(timeUs, (entries) => entries),
+      ),
       {
         name: 'clickhouse.query.duration',
         unit: 's',
@@ -241,7 +282,7 @@ export class UsageAggregator {
     this.userCpu.at([user, database, operationOf(kind, textStart) ?? ''], untilUs).value += amounts.cpuUs;
   }
 
-  private bookTable({ database, table }: TableName, activity: Work, cpuUs: number, timeUs: number): void {
+  private bookTable({ database, table }: TableName, activity: Activity, cpuUs: number, timeUs: number): void {
     if (cpuUs > 0) this.tableCpu.at([database, table, activity], timeUs).value += cpuUs;
   }
 }

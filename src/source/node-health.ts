@@ -11,6 +11,7 @@ import { UNLOGGED_CAUSES } from './coverage.js';
 import { sentenceOf, type Diagnosis } from './diagnosis.js';
 import { isPassing } from './inspector.js';
 import type { KnownNode } from './known-node.js';
+import { missingGrantsNotice, noteOptionalTables } from './optional-grants.js';
 import type { Source } from './source.js';
 
 type FailedFlushes = KnownNode['failedFlushes'];
@@ -24,7 +25,7 @@ export class NodeHealth {
 
   constructor(
     private readonly source: Source,
-    state: State,
+    private readonly state: State,
     private readonly monitor: Monitor,
     nodeId: string,
   ) {
@@ -73,6 +74,14 @@ export class NodeHealth {
       this.detailsAt = Date.now();
     }
     this.reported = diagnoses;
+  }
+
+  noteGrants(node: Node): void {
+    const { config } = this.source;
+    noteOptionalTables(this.state, config, node);
+    const notice = missingGrantsNotice(config, node);
+    // Its subject has no node, so that a cluster gets it once.
+    if (notice) this.monitor.notice({ source: config.name }, 'info', notice);
   }
 
   /** For a node that no longer answers, which is a problem of its own. */

@@ -161,6 +161,7 @@ export class NodeTracker {
     if (asks)
       this.save(node.id, { ...known, failedFlushes: await this.healthOf(node).check(node, known?.failedFlushes) });
     this.healthOf(node).report(node);
+    this.healthOf(node).noteGrants(node);
   }
 
   private save(node: string, presence: KnownNode): void {

@@ -5,6 +5,7 @@ import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import type { TableRead } from '../tables/table.js';
 import { KNOWN_NODE_NOTE, type KnownNode } from './known-node.js';
+import { earliestOf } from './optional-grants.js';
 import type { Source } from './source.js';
 
 // Where a table's first run starts. All nodes share it, so that one which is met later is still read from the start.
@@ -21,6 +22,9 @@ export function markOrigin(state: State, { config }: Source, destination: string
   const note = noteOf(config.name, destination, table);
   if (state.note(note) === undefined) state.saveNote(note, (Date.now() - config.backfill) / 1000);
 }
+
+export const hasOrigin = (state: State, { config }: Source, destination: string, table: string): boolean =>
+  state.note(noteOf(config.name, destination, table)) !== undefined;
 
 /** Makes this one node start again from `backfill`, while the others keep the start that they share. */
 export function markReset(state: State, source: string, node: string): void {
@@ -53,7 +57,8 @@ export function openStream(
   // The mark is by the agent's clock, and the rows are stamped by the server's.
   const skew = node.now() - Date.now() / 1000;
   // Copied history older than the other nodes' summaries could not be recognised.
-  const earliest = node.now() - Math.max(RETENTION_SECONDS, backfill / 1000);
+  const recognised = node.now() - Math.max(RETENTION_SECONDS, backfill / 1000);
+  const earliest = Math.max(recognised, earliestOf(state, source.config, node, table.name));
   return state.transaction(() => {
     const predecessor = resetAt === undefined ? predecessorOf(state, key, node) : undefined;
     const stream = state.openStream(key, Math.max(0, Math.floor(Math.max(start + skew, earliest))), signal);

@@ -2,11 +2,13 @@ import type { SourceConfig } from '../config/schema.js';
 import type { TableSections } from '../config/source.js';
 import type { TableNames } from '../clickhouse/describe.js';
 import type { Signal } from '../signals/records.js';
+import { asynchronousInsertLog } from './asynchronous-insert-log.js';
 import { listedTablesConfig } from './listed-table-config.js';
 import { listedTable } from './listed-table.js';
 import { partLog } from './part-log.js';
 import { predicateStatisticsLog } from './predicate-statistics-log.js';
 import { queryLog } from './query-log.js';
+import { queryViewsLog } from './query-views-log.js';
 import { SUPPORT_TABLES } from './support-tables.js';
 import type { LogTable } from './table.js';
 import { textLog } from './text-log.js';
@@ -16,7 +18,14 @@ export type ShippedRow = object;
 export type ShippedTable = Omit<LogTable<ShippedRow>, 'config'>;
 
 /** Every table that has a section in the config. A new table is its own file and one line here. */
-export const TABLES: LogTable<ShippedRow>[] = [queryLog, textLog, partLog, predicateStatisticsLog];
+export const TABLES: LogTable<ShippedRow>[] = [
+  queryLog,
+  textLog,
+  partLog,
+  predicateStatisticsLog,
+  queryViewsLog,
+  asynchronousInsertLog,
+];
 
 export const isEnabled = (config: SourceConfig, { name }: { name: string }): boolean =>
   config[name as Exclude<keyof TableSections, 'tables'>].enabled;

@@ -1,6 +1,7 @@
 import { number, text, type RowOf } from '../clickhouse/columns.js';
 import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
+import type { SourceConfig } from '../config/schema.js';
 import { idHashSql, traceIdSql } from './query-identity.js';
 import type { Context } from './table.js';
 
@@ -16,14 +17,23 @@ export const OWNED_COLUMNS = ownedColumns('query_id');
 
 export type OwnedRow = RowOf<typeof OWNED_COLUMNS>;
 
+/** The id of a task in one of the server's pools, as a pattern that JavaScript and ClickHouse read alike. */
+export const POOL_TASK_ID = '^[A-Za-z0-9_]*Pool-[0-9a-f-]{36}$';
+const BORROWED_ID = new RegExp(`^[0-9a-f-]{36}::|${POOL_TASK_ID}`);
+
 /** Merges and mutations borrow the column for `<table uuid>::<part>`, and other background tasks for their pool's name. */
 export function namesQuery({ queryId }: OwnedRow): boolean {
-  return queryId !== '' && !/^[0-9a-f-]{36}::|^\w*(?:SchPool|Pool)-[0-9a-f-]{36}$/.test(queryId);
+  return queryId !== '' && !BORROWED_ID.test(queryId);
 }
 
 /** query_log decides, because anyone can copy an id. The id counts only where query_log has no row to go by. */
 export function causedByChtail(row: OwnedRow, { owner }: Context): boolean {
   return owner ? owner.own : isOwnQueryId(row.queryId);
+}
+
+/** A row goes by the filters of its query. One that has no query to go by is left out by its own database. */
+export function isExcludedRow({ database }: { database: string }, { owner }: Context, config: SourceConfig): boolean {
+  return owner ? owner.excluded : config.query_log.exclude_databases.includes(database);
 }
 
 export function traceOf(row: OwnedRow, { owner }: Context): { traceId?: string; spanId?: string } {

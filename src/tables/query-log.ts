@@ -181,8 +181,12 @@ export const queryLog: LogTable<QueryRow> = {
   hasMessage: (row) => row.exception !== '',
   failureOf: (row) =>
     row.exception !== '' && hasFailed(row) ? { idHash: row.idHash, exception: row.exception } : undefined,
+  flushOf: (row) =>
+    row.kind === 'AsyncInsertFlush'
+      ? { idHash: row.idHash, startUs: row.startUs, hadRows: Boolean(row.writtenRows) || hasFailed(row) }
+      : undefined,
   records(row, context, { config, host, serverNames }) {
-    const { cause, format } = context;
+    const { cause, format, inserts } = context;
     const { traceId: placedIn, caller, tags } = place(row, context.caller);
     const traceId = cause?.traceId ?? placedIn;
     const user = cause?.user ?? row.user;
@@ -206,6 +210,7 @@ export const queryLog: LogTable<QueryRow> = {
       usageAttributes('query', row),
       eventAttributes(row, config.query_log.profile_events),
     ];
+    if (inserts) shared.push({ 'clickhouse.async_insert.entries': inserts.count });
     if (config.query_log.comment_keys.length > 0) shared.push(commentAttributes(tags, config));
 
     // A shard sees a header and a log_comment, but not a comment in the SQL. Where another agent reads it, it stays
@@ -229,7 +234,7 @@ export const queryLog: LogTable<QueryRow> = {
         attributes: [spanAttributes(row, derived), ...shared],
         error: failed ? (exception ?? '') : undefined,
         events: errorType ? exceptionEvents(endUs, errorType, exception ?? '') : undefined,
-        links: link && !shard && !cause ? [link] : undefined,
+        links: inserts?.links ?? (link && !shard && !cause ? [link] : undefined),
         sampleRate: sampleRateOf(row, config),
       },
       log: !logged

@@ -51,12 +51,22 @@ export interface Context {
   format?: MessageFormat | undefined;
   /** The newest mutation that a part has taken in, and the statement that made it. */
   mutation?: { id: string; statement: Owner | undefined } | undefined;
+  /** How many asynchronous inserts a flush wrote, and the spans of the first of them. */
+  inserts?: { count: number; links: Link[] } | undefined;
 }
 
 /** An error that the server also writes to text_log, under the query id that has this hash. */
 export interface Failure {
   idHash: number;
   exception: string;
+}
+
+/** The query by which the server wrote a batch of asynchronous inserts. */
+export interface Flush {
+  idHash: number;
+  startUs: number;
+  /** It wrote rows or failed to, so some of its inserts parsed. */
+  hadRows: boolean;
 }
 
 export interface MutatedPart extends TableName {
@@ -120,12 +130,15 @@ export interface LogTable<Row> extends TableRead<Row> {
     /** Advised for the table's section of the server config, besides its database and its name. */
     serverXml?: string;
   };
+  /** Set for a table that a login made for an earlier release lacks. `gives` says what is left out without it. */
+  optionalGrant?: { gives: string };
   /** How many log rows the server says, in this row, that it threw away. */
   droppedByServer?(row: Row): number;
   /** Whether the row has an exception or a log line to mask. */
   hasMessage?(this: void, row: Row): boolean;
   failureOf?(row: Row): Failure | undefined;
   mutatedPartOf?(this: void, row: Row & Stamped): MutatedPart | undefined;
+  flushOf?(this: void, row: Row): Flush | undefined;
   /** Nothing, for a row that is left out on purpose. */
   records(row: Row & Stamped, context: Context, settings: RecordSettings): Records;
 }

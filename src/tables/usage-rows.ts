@@ -1,10 +1,14 @@
 import { flag, number, text } from '../clickhouse/columns.js';
 import { cut, list } from '../clickhouse/sql.js';
+import { ENTRY_STATUS, FAILED_ENTRIES } from './asynchronous-insert-log.js';
+import { POOL_TASK_ID } from './owned-row.js';
 import { PART_LOG_ROWS } from './part-log.js';
 import { idHashSql } from './query-identity.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
 import { SHARED_KINDS } from './query-name.js';
+import { QUERY_VIEWS_LOG_ROWS, VIEW_QUERY_ID } from './query-views-log.js';
 import { cpuSql, profileEvent } from './resource-usage.js';
+import type { TableName } from './table-name.js';
 import type { HasColumn, TableRead } from './table.js';
 
 // The narrow reads from which the usage metrics are added up. No filter of the user's applies to them.
@@ -55,6 +59,16 @@ export interface PartUsage extends Amounts {
   fileWrite: number;
 }
 
+export interface ViewUsage {
+  /** As `database.table`, with backticks where needed. */
+  target: string;
+  cpuUs: number;
+}
+
+export interface FailedEntry extends TableName {
+  status: string;
+}
+
 export const amountColumns = (has: HasColumn) => ({
   cpuUs: number(cpuSql(has) || '0'),
   diskRead: number(profileEvent(has, 'OSReadBytes') || '0'),
@@ -96,6 +110,9 @@ export function parseUsed(used: string): UsedTables {
   return { tables, readTables, views };
 }
 
+/** `used` ends with the views that the query ran. */
+export const ranViews = ({ used }: QueryUsage): boolean => !used.endsWith('\x02');
+
 const READ_TABLES = "arrayDistinct(arrayMap(name -> replaceRegexpOne(name, '[.][^.]*$', ''), partitions))";
 const TABLES = "arrayFilter(name -> name != 'system.one' AND NOT startsWith(name, '_table_function.'), tables)";
 
@@ -115,6 +132,21 @@ export const queryUsage: TableRead<QueryUsage> = {
     errorName: text("if(exception_code = 0, '', toString(errorCodeToName(exception_code)))"),
     used: text([TABLES, has('partitions') && READ_TABLES, has('views') && 'views'].map(joined).join(' || char(2) || ')),
   }),
+};
+
+/** A window view or a live view may have no target, and then stands for its own. */
+export const VIEW_TARGET = "if(view_target = '', view_name, view_target)";
+
+/** The views that no query ran, such as those behind a Kafka or Buffer table. The others are read with their INSERT. */
+export const backgroundViewUsage: TableRead<ViewUsage> = {
+  ...QUERY_VIEWS_LOG_ROWS,
+  filters: () => [`(${VIEW_QUERY_ID} = '' OR match(${VIEW_QUERY_ID}, '${POOL_TASK_ID}'))`],
+  columns: (has) => ({ target: text(VIEW_TARGET), cpuUs: number(cpuSql(has) || '0') }),
+};
+
+export const failedEntries: TableRead<FailedEntry> = {
+  ...FAILED_ENTRIES,
+  columns: () => ({ database: text('database'), table: text('table'), status: text(ENTRY_STATUS) }),
 };
 
 export const partUsage: TableRead<PartUsage> = {

@@ -27,33 +27,33 @@ import { ownServers } from '../support/scene.js';
 
 const options = keys({
   enabled,
-  min_rows: integer(0).prefault(0).describe('Leave out a view that wrote fewer rows.'),
+  min_files: integer(0).prefault(0).describe('Leave out a backup of fewer files.'),
 });
 
 declare module '../../src/config/source.js' {
   interface TableSections {
-    query_views_log: z.output<typeof options>;
+    backup_log: z.output<typeof options>;
   }
 }
 
-const columns = () => ({ view: text('view_name'), rows: count('written_rows') });
+const columns = () => ({ name: text('name'), files: count('num_files') });
 
-const queryViewsLog: LogTable<RowOf<ReturnType<typeof columns>>> = {
-  name: 'query_views_log',
-  config: section(options).prefault({}).describe('What each materialized view wrote.'),
+const backupLog: LogTable<RowOf<ReturnType<typeof columns>>> = {
+  name: 'backup_log',
+  config: section(options).prefault({}).describe('Each backup that was made.'),
   signals: ['logs'],
   relation: 'none',
   micros: MICROS,
-  identity: 'initial_query_id, view_name, written_rows',
-  filters: ({ config }) => [`written_rows >= ${config.query_views_log.min_rows}`],
+  identity: 'id, toInt8(status)',
+  filters: ({ config }) => [`status = 'BACKUP_CREATED' AND num_files >= ${config.backup_log.min_files}`],
   columns,
   records: (row) => ({
     log: {
       timeUs: timeOf(row),
       severity: INFO,
-      eventName: 'clickhouse.view',
-      body: row.view,
-      attributes: [logIdentity('clickhouse.view', uidOf(row)), { 'clickhouse.written_rows': row.rows }],
+      eventName: 'clickhouse.backup',
+      body: row.name,
+      attributes: [logIdentity('clickhouse.backup', uidOf(row)), { 'clickhouse.files': row.files }],
     },
   }),
 };
@@ -81,24 +81,24 @@ const memory: Backend<z.output<typeof memoryConfig>> = {
   }),
 };
 
-TABLES.push(queryViewsLog);
+TABLES.push(backupLog);
 BACKENDS.push(memory);
 
-const configWith = (table: object, backend: object = { bucket: 'views' }, url = 'http://localhost:8123') =>
+const configWith = (table: object, backend: object = { bucket: 'backups' }, url = 'http://localhost:8123') =>
   load(
     stringify({
-      sources: [sourceOf(url, { query_views_log: table })],
+      sources: [sourceOf(url, { backup_log: table })],
       destinations: [{ name: 'own', type: 'memory', signals: ['logs'], ...backend }],
     }),
   );
 
 test("a new table's rows reach a new backend, once each", async () => {
-  const [server] = await ownServers({ with: ['query_views_log'] });
+  const [server] = await ownServers({ with: ['backup_log'] });
   const directory = mkdtempSync(join(tmpdir(), 'chtail-extending-'));
   onTestFinished(() => rmSync(directory, { recursive: true }));
-  const { config } = configWith({ min_rows: 5 }, undefined, server.url);
-  const insertAndShip = async (...sizes: number[]) => {
-    for (const size of sizes) await server.sql(`INSERT INTO orders SELECT number FROM numbers(${size})`);
+  const { config } = configWith({ min_files: 2 }, undefined, server.url);
+  const backUpAndShip = async (...backups: string[]) => {
+    for (const tables of backups) await server.sql(`BACKUP ${tables} TO Null`);
     await server.flush();
     const destinations = await Promise.all(config.destinations.map(createDestination));
     const state = State.own(directory);
@@ -111,29 +111,28 @@ test("a new table's rows reach a new backend, once each", async () => {
     });
     expect(await agent.run().finally(() => state.close())).toBe(true);
     return stored
-      .filter(({ log }) => log.eventName === 'clickhouse.view')
-      .map(({ bucket, log }) => [bucket, log.body, mergeAttributes(log.attributes)['clickhouse.written_rows']]);
+      .filter(({ log }) => log.eventName === 'clickhouse.backup')
+      .map(({ bucket, log }) => [bucket, log.body, mergeAttributes(log.attributes)['clickhouse.files']]);
   };
-  await server.sql('CREATE TABLE orders (id UInt64) ENGINE = Null');
-  await server.sql('CREATE MATERIALIZED VIEW daily ENGINE = Memory AS SELECT id FROM orders');
+  for (const name of ['a', 'b', 'c']) await server.sql(`CREATE TABLE ${name} (id UInt64) ENGINE = Null`);
 
-  expect(await insertAndShip(7, 2)).toEqual([['views', 'default.daily', 7]]);
-  expect(await insertAndShip(9)).toEqual([
-    ['views', 'default.daily', 7],
-    ['views', 'default.daily', 9],
+  expect(await backUpAndShip('TABLE a, TABLE b', 'TABLE c')).toEqual([['backups', '`Null`', 2]]);
+  expect(await backUpAndShip('TABLE a, TABLE b, TABLE c')).toEqual([
+    ['backups', '`Null`', 2],
+    ['backups', '`Null`', 3],
   ]);
 });
 
 test('their config keys are validated, and have defaults', () => {
-  expect(configWith({}).source.query_views_log).toEqual({ enabled: true, min_rows: 0 });
-  expect(refusalOf(() => configWith({ min_rows: 'many' }))).toMatch(/query_views_log\.min_rows.*whole number/);
-  expect(refusalOf(() => configWith({ min_row: 1 }))).toMatch(/query_views_log\.min_row\b.*min_rows/);
+  expect(configWith({}).source.backup_log).toEqual({ enabled: true, min_files: 0 });
+  expect(refusalOf(() => configWith({ min_files: 'many' }))).toMatch(/backup_log\.min_files.*whole number/);
+  expect(refusalOf(() => configWith({ min_file: 1 }))).toMatch(/backup_log\.min_file\b.*min_files/);
   expect(refusalOf(() => configWith({}, {}))).toMatch(/destinations\[0\]\.bucket.*required/);
   expect(refusalOf(() => configWith({}, { type: 'memry' }))).toMatch(/destinations\[0\]\.type.*memory/);
 });
 
 test('`chtail grants` grants the table, unless it is switched off', async () => {
   const sqlFor = (table: object) => grantsFor(configWith(table).source, { serverVersion: '25.8' }, () => {});
-  expect(await sqlFor({})).toContain('GRANT SELECT ON system.query_views_log* TO chtail;');
-  expect(await sqlFor({ enabled: false })).not.toContain('query_views_log');
+  expect(await sqlFor({})).toContain('GRANT SELECT ON system.backup_log* TO chtail;');
+  expect(await sqlFor({ enabled: false })).not.toContain('backup_log');
 });

@@ -95,3 +95,33 @@ export async function plantPredicates(server: ClickHouse, prefix: string, planti
   });
   return plantedIds(prefix, planting.rows);
 }
+
+export interface PlantedEntry {
+  queryId: string;
+  flushId: string;
+  status: 'Ok' | 'ParsingError' | 'FlushError';
+  exception?: string;
+}
+
+/** The entry of an insert into `table` that is in query_log already. The embedded server has the table, and no queue that would fill it. */
+export function plantEntry(server: ClickHouse, table: string, entry: PlantedEntry): Promise<void> {
+  const [database, name] = table.split('.');
+  const started = `SELECT max(query_start_time_microseconds) FROM system.query_log WHERE query_id = '${entry.queryId}'`;
+  return plant(
+    server,
+    'asynchronous_insert_log',
+    { at: `toUnixTimestamp64Micro(assumeNotNull((${started})))` },
+    {
+      event_time_microseconds: 't',
+      query: `'INSERT INTO ${table} FORMAT JSONEachRow'`,
+      database: `'${database}'`,
+      table: `'${name}'`,
+      format: "'JSONEachRow'",
+      query_id: `'${entry.queryId}'`,
+      flush_query_id: `'${entry.flushId}'`,
+      bytes: 20,
+      status: `'${entry.status}'`,
+      exception: `unhex('${Buffer.from(entry.exception ?? '').toString('hex')}')`,
+    },
+  );
+}

@@ -59,6 +59,7 @@ function datadogSpan(span: Span): Span {
 /** Datadog counts requests by operation, so only a client's request is a `query`. It allows a service 100 operations. */
 function operationOf({ kind, attributes }: Span): string {
   const attribute = (name: string) => attributeOf(attributes, `clickhouse.${name}`);
+  if (attribute('view')) return 'view';
   const activity = attribute('activity');
   if (activity !== 'query') return String(activity ?? 'startup');
   if (kind !== SpanKind.SERVER) return 'new_part';
