@@ -2,11 +2,11 @@
 // exporters, and a flush after each page so that the batch processors drop nothing. It keeps no position.
 import { createClient } from '@clickhouse/client';
 import { ROOT_CONTEXT, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
+import { OTLPLogExporter } from '@opentelemetry/exporter-logs-otlp-proto';
+import { OTLPTraceExporter } from '@opentelemetry/exporter-trace-otlp-proto';
 import { logs, resources, tracing } from '@opentelemetry/sdk-node';
 
-const [url, endpoint, encoding] = process.argv.slice(2);
-const { OTLPTraceExporter } = await import(`@opentelemetry/exporter-trace-otlp-${encoding}`);
-const { OTLPLogExporter } = await import(`@opentelemetry/exporter-logs-otlp-${encoding}`);
+const [url, endpoint] = process.argv.slice(2);
 
 const PAGE = 5000;
 const EVENTS = [

@@ -4,18 +4,18 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { sign } from '../src/clickhouse/own.js';
 import { selectSql } from '../src/clickhouse/select.js';
+import { parseConfig } from '../src/load-config.js';
+import { Source } from '../src/source/source.js';
+import { TableReader } from '../src/source/table-reader.js';
+import { queryLog } from '../src/tables/query-log.js';
 import { CLI, otlpTo, Running } from '../test/support/agent.js';
 import { READER, type ClickHouse } from '../test/support/clickhouse.js';
-import { withReader } from './encoders.js';
 import type { Sink } from './sink.js';
 
 export interface Measured {
   seconds: number;
   agentCpu: number;
   peakMb: number;
-  /** The mean memory in the second fifth of the run, and in the last. */
-  earlyMb: number;
-  lateMb: number;
   serverCpu: number;
 }
 
@@ -41,10 +41,12 @@ export function watchSteal(): () => number {
   };
 }
 
-function meanOfFifth(values: number[], fifth: number): number {
-  const some = values.slice((values.length * fifth) / 5, (values.length * (fifth + 1)) / 5);
-  return some.reduce((sum, value) => sum + value, 0) / some.length;
-}
+const median = (values: number[]) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
+
+export const medians = (runs: Measured[]) =>
+  Object.fromEntries(
+    Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key]))]),
+  ) as unknown as Measured;
 
 /** The CPU time that a server has logged for the agent's queries from the second `from` on, and for its costliest count. */
 export async function loggedCpuSeconds(
@@ -66,11 +68,9 @@ export async function measure(server: ClickHouse, args: string[]): Promise<Measu
   const running = startNode(...args);
   // A child's own maxRSS starts from its parent's, so the peak is watched from outside.
   let peakMb = 0;
-  const residentMb: number[] = [];
   const watch = setInterval(() => {
     try {
       peakMb = memoryMb(running, 'VmHWM');
-      residentMb.push(memoryMb(running, 'VmRSS'));
     } catch {
       // It has just exited.
     }
@@ -82,14 +82,12 @@ export async function measure(server: ClickHouse, args: string[]): Promise<Measu
     seconds: (performance.now() - startedAt) / 1000,
     agentCpu: (usage.userCPUTime + usage.systemCPUTime) / 1e6,
     peakMb,
-    earlyMb: meanOfFifth(residentMb, 1),
-    lateMb: meanOfFifth(residentMb, 4),
     serverCpu: server.cpuSeconds() - serverCpu,
   };
 }
 
-/** The arguments of `chtail run` with default settings and new state. */
-export function chtail(server: ClickHouse, sink: Sink, { sources = 1, metrics = true } = {}): string[] {
+/** The arguments of `chtail run` with new state, and default settings besides those in `source`. */
+export function chtail(server: ClickHouse, sink: Sink, { sources = 1, source = {} } = {}): string[] {
   const directory = mkdtempSync(join(server.directory, 'agent-'));
   const config = {
     state_dir: directory,
@@ -97,7 +95,7 @@ export function chtail(server: ClickHouse, sink: Sink, { sources = 1, metrics = 
       name: `bench-${i}`,
       url: server.url,
       ...READER,
-      metrics: { enabled: metrics },
+      ...source,
     })),
     destinations: [otlpTo(sink.url)],
   };
@@ -105,23 +103,18 @@ export function chtail(server: ClickHouse, sink: Sink, { sources = 1, metrics = 
   return [CLI, 'run', '-c', join(directory, 'chtail.yaml')];
 }
 
-export const baseline = (server: ClickHouse, sink: Sink, encoding: 'http' | 'proto') => [
-  script('baseline.mjs'),
-  server.url,
-  sink.url,
-  encoding,
-];
+export const baseline = (server: ClickHouse, sink: Sink) => [script('baseline.mjs'), server.url, sink.url];
 
 /** Fetches with chtail's own columns and conditions, in one unsorted query. */
-export function ceiling(server: ClickHouse, rows: number): Promise<string[]> {
-  return withReader(server, async (reader, { nodes }) => {
-    const select = {
-      ...reader.rowsOf({ from: 0, to: 2 ** 31 }),
-      where: "toInt8(type) != 1 AND user IN ('alice', 'bob')",
-      rest: '',
-    };
-    const file = join(server.directory, 'ceiling.sql');
-    writeFileSync(file, sign(`${selectSql(nodes[0], nodes, select)} FORMAT JSONCompactEachRow`));
-    return [script('ceiling.mjs'), readerUrl(server), file, String(rows)];
-  });
+export async function ceiling(server: ClickHouse, rows: number): Promise<string[]> {
+  const source = new Source(parseConfig({ sources: [{ name: 'bench', url: server.url, ...READER }] }).sources[0], []);
+  const nodes = await source.discover().finally(() => source.close());
+  const select = {
+    ...new TableReader(source, nodes[0], queryLog).rowsOf({ from: 0, to: 2 ** 31 }),
+    where: "toInt8(type) != 1 AND user IN ('alice', 'bob')",
+    rest: '',
+  };
+  const file = join(server.directory, 'ceiling.sql');
+  writeFileSync(file, sign(`${selectSql(nodes[0], nodes, select)} FORMAT JSONCompactEachRow`));
+  return [script('ceiling.mjs'), readerUrl(server), file, String(rows)];
 }

@@ -1,36 +1,32 @@
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
-import { quiet } from './quiet.js';
-import { comparison, page, type Results } from './report.js';
-import { backendDown, drainThenFollow, manySources, sideBySide } from './scenarios.js';
+import { drain } from './drain.js';
+import { longQueries, manySources } from './memory.js';
+import { namedRows } from './named-rows.js';
+import { conditions, withSection } from './report.js';
+import type { Scenario } from './scenarios.js';
+import { keepingUp } from './keeping-up.js';
 
-const { values } = parseArgs({ options: { quick: { type: 'boolean' } } });
+const PAGE = 'docs/performance.md';
+const SCENARIOS: Scenario[] = [drain, namedRows, longQueries, manySources, keepingUp];
 
-async function step<Result>(name: string, work: Promise<Result>): Promise<Result> {
-  console.error(`${name}…`);
-  const result = await work;
-  console.error(JSON.stringify(result));
-  return result;
+function refuse(message: string): never {
+  console.error(message);
+  process.exit(2);
 }
 
-if (values.quick) console.log(comparison(await sideBySide(100_000, 1)));
-else {
-  const results: Results = {
-    sideBySide: await step('ceiling, baseline and chtail', sideBySide(300_000, 7)),
-    small: await step('300,000 rows, then 1,000 a second', drainThenFollow(300_000)),
-    large: await step('3,000,000 rows, then 10,000 a second', drainThenFollow(3_000_000)),
-    down: await step('a backend that is down', backendDown(300_000)),
-    many: await step('50 sources', manySources(50, 10_000)),
-    quiet: await step(
-      'quiet servers',
-      quiet([
-        ...[true, false].flatMap((logged) =>
-          [1_000_000, 10_000_000].map((olderRows) => ({ olderRows, logged, metrics: true })),
-        ),
-        { olderRows: 1_000_000, logged: true, metrics: false },
-      ]),
-    ),
-  };
-  writeFileSync('docs/performance.md', page(results));
-  console.log(page(results));
+const { values } = parseArgs({ options: { only: { type: 'string' }, quick: { type: 'boolean' } } });
+const names = SCENARIOS.map(({ name }) => name);
+const wanted = values.only === 'all' ? names : values.only?.split(',').map((name) => name.trim());
+const unknown = wanted?.find((name) => !names.includes(name));
+if (unknown !== undefined)
+  refuse(`There is no scenario "${unknown}". --only takes all, or some of: ${names.join(', ')}.`);
+
+for (const scenario of SCENARIOS.filter(({ name, optional }) => wanted?.includes(name) ?? !optional)) {
+  console.error(`${scenario.name}…`);
+  const describeConditions = conditions(scenario.name);
+  const body = await scenario.run(values.quick ? { scale: 0.1, rounds: 1 } : { scale: 1, rounds: 3 });
+  const section = `${body}\n\n${describeConditions()}`;
+  console.log(`## ${scenario.heading}\n\n${section}\n`);
+  if (!values.quick) writeFileSync(PAGE, withSection(readFileSync(PAGE, 'utf8'), scenario.heading, section));
 }

@@ -37,7 +37,9 @@ export async function quiet(cases: QuietServer[]) {
       await addOlderRows(server, all[i].olderRows);
     }
     await Promise.all(servers.map(settle));
-    const agents = cases.map(({ metrics }, i) => startNode(...chtail(servers[i], sink, { metrics })));
+    const agents = cases.map(({ metrics }, i) =>
+      startNode(...chtail(servers[i], sink, { source: { metrics: { enabled: metrics } } })),
+    );
     asking = setInterval(() => barelyAsked.sql('SELECT 1'), POLL_MS);
     await sleep(20_000);
     const pids = [...servers.map(({ pid }) => pid), ...agents.map(({ child }) => child.pid!)];

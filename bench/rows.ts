@@ -55,16 +55,42 @@ export async function addQueries(server: ClickHouse, rows: number, fromUs: numbe
   }
 }
 
-/** Gives one query in ten the two spans by which a traceparent header is found, each in a trace of its own. */
-export async function traceEveryTenth(server: ClickHouse): Promise<void> {
-  await server.quietly(`INSERT INTO system.opentelemetry_span_log
-      (trace_id, span_id, parent_span_id, operation_name, start_time_us, finish_time_us, finish_date, attribute)
-    SELECT reinterpretAsUUID(sipHash128(query_id)), cityHash64(query_id, handler), cityHash64(query_id, toUInt8(handler + 1)),
-      if(handler, 'HTTPHandler', 'query'), toUnixTimestamp64Micro(query_start_time_microseconds),
-      toUnixTimestamp64Micro(event_time_microseconds), event_date, map('clickhouse.query_id', query_id, 'db.statement', query)
-    FROM system.query_log ARRAY JOIN [0, 1] AS handler
-    WHERE type != 'QueryStart' AND user IN ('alice', 'bob') AND cityHash64(query_id) % 10 = 0`);
-  await settle(server);
+const FINISHED_QUERIES = "FROM system.query_log WHERE type != 'QueryStart' AND user IN ('alice', 'bob')";
+
+/** Gives each query a new part, at the moment of its end. */
+export async function addParts(server: ClickHouse): Promise<void> {
+  await server.quietly(`INSERT INTO system.part_log (event_date, event_time, event_time_microseconds, query_id, event_type,
+      database, table, part_name, duration_ms, rows, size_in_bytes, ProfileEvents)
+    SELECT event_date, event_time, event_time_microseconds, query_id, 'NewPart', 'shop', 'orders',
+      format('all_{0}_{0}_0', toString(rowNumberInAllBlocks())), 1, 100, 2000 + cityHash64(query_id) % 1000,
+      map('OSCPUVirtualTimeMicroseconds', 500 + cityHash64(query_id) % 977) ${FINISHED_QUERIES}`);
+}
+
+/** Gives each query a warning, at the moment of its end. */
+export async function addLines(server: ClickHouse): Promise<void> {
+  await server.quietly(`INSERT INTO system.text_log (event_date, event_time, event_time_microseconds, query_id, level,
+      logger_name, thread_id, message, message_format_string, value1, value2)
+    WITH 'Delaying inserting block by {} ms. because there are {} parts' AS template,
+      toString(cityHash64(query_id) % 1000) AS ms, toString(1000 + cityHash64(query_id) % 97) AS parts
+    SELECT event_date, event_time, event_time_microseconds, query_id, 'Warning', 'BenchLogger', 700,
+      format(template, ms, parts), template, ms, parts ${FINISHED_QUERIES}`);
+}
+
+/** Queries of 16 KiB that all differ, and that masking does not shorten. */
+export async function addLongQueries(server: ClickHouse, rows: number): Promise<void> {
+  const STEP = 2000;
+  const from = secondsAgo(300);
+  for (let done = 0; done < rows; done += STEP) {
+    const id = `toString(reinterpretAsUUID(sipHash128(${done} + number)))`;
+    await plantQueries(server, '', {
+      at: `${from} + (${done} + number) * 5000`,
+      rows: Math.min(STEP, rows - done),
+      set: {
+        query_id: id,
+        query: `concat('SELECT ', repeat(concat('column_', hex(MD5(${id})), ', '), 398), '1 FROM shop.orders')`,
+      },
+    });
+  }
 }
 
 /** For `addOlderRows`. In the server's config, because the server renames a log table that has been altered. */
@@ -89,7 +115,7 @@ export async function addOlderRows(server: ClickHouse, rows: number): Promise<vo
 
 /** Waits out the merges that adding rows has caused, so that they are not charged to a reader. */
 export async function settle(server: ClickHouse): Promise<void> {
-  for (let calm = 0, tries = 0; calm < 12 && tries < 1200; tries++) {
+  for (let calm = 0, tries = 0; calm < 6 && tries < 1200; tries++) {
     await new Promise((resolve) => setTimeout(resolve, 500));
     calm = (await server.quietly('SELECT count() FROM system.merges')) === '0' ? calm + 1 : 0;
   }
