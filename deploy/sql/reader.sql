@@ -123,9 +123,16 @@ GRANT SELECT ON system.asynchronous_insert_log, SELECT ON system.asynchronous_in
     SELECT ON system.asynchronous_insert_log_2, SELECT ON system.asynchronous_insert_log_3, SELECT ON system.asynchronous_insert_log_4,
     SELECT ON system.asynchronous_insert_log_5, SELECT ON system.asynchronous_insert_log_6, SELECT ON system.asynchronous_insert_log_7,
     SELECT ON system.asynchronous_insert_log_8, SELECT ON system.asynchronous_insert_log_9 TO chtail;
+GRANT SELECT ON system.processors_profile_log, SELECT ON system.processors_profile_log_0, SELECT ON system.processors_profile_log_1,
+    SELECT ON system.processors_profile_log_2, SELECT ON system.processors_profile_log_3, SELECT ON system.processors_profile_log_4,
+    SELECT ON system.processors_profile_log_5, SELECT ON system.processors_profile_log_6, SELECT ON system.processors_profile_log_7,
+    SELECT ON system.processors_profile_log_8, SELECT ON system.processors_profile_log_9 TO chtail;
+GRANT SELECT ON system.opentelemetry_span_log, SELECT ON system.opentelemetry_span_log_0, SELECT ON system.opentelemetry_span_log_1,
+    SELECT ON system.opentelemetry_span_log_2, SELECT ON system.opentelemetry_span_log_3, SELECT ON system.opentelemetry_span_log_4,
+    SELECT ON system.opentelemetry_span_log_5, SELECT ON system.opentelemetry_span_log_6, SELECT ON system.opentelemetry_span_log_7,
+    SELECT ON system.opentelemetry_span_log_8, SELECT ON system.opentelemetry_span_log_9 TO chtail;
 
 -- For trace context, the server's start, its count of its queries, and the metrics.
-GRANT SELECT ON system.opentelemetry_span_log TO chtail;
 GRANT SELECT ON system.mutations TO chtail;
 GRANT SELECT ON system.asynchronous_loader TO chtail;
 GRANT SELECT ON system.events TO chtail;

@@ -6,10 +6,14 @@ import type { SourceConfig } from '../config/schema.js';
 import { chunksOf } from '../lists.js';
 import { isEnabled, TABLES } from '../tables/index.js';
 import { SUPPORT_TABLES, type SupportTable } from '../tables/support-tables.js';
+import { neededTable } from '../tables/table.js';
 
 /** Where a version has no wildcard grants, this many of the copies that upgrades leave are granted in advance. */
 const COPIES = 10;
 const COPIES_A_LINE = 3;
+
+/** Other rows find their query and its caller in these, whether or not their own rows are shipped. */
+const FOR_CONTEXT = ['query_log', 'opentelemetry_span_log'];
 
 export const DEFAULT_READER = 'chtail';
 
@@ -165,8 +169,7 @@ export function readerSql({ user, version, config, onCluster, login, copies = []
         .join(',\n    '),
     );
   };
-  // Parts and log lines find their query in query_log, whether or not its own rows are shipped.
-  const logs = TABLES.filter((table) => !config || isEnabled(config, table) || table.relation === 'is a query');
+  const logs = TABLES.filter((table) => !config || isEnabled(config, table) || FOR_CONTEXT.includes(table.name));
   const createUser = `CREATE USER IF NOT EXISTS ${name}${everywhere} IDENTIFIED BY {password:String}`;
 
   const blocks = [
@@ -187,7 +190,7 @@ export function readerSql({ user, version, config, onCluster, login, copies = []
     ],
     [
       '-- An upgrade renames a log table to query_log_0, query_log_1 and so on, with rows that may still be unread.',
-      ...[...logs, ...(config?.tables ?? [])].map((table) => logGrant(table.name)),
+      ...[...logs, ...(config?.tables ?? [])].map((table) => logGrant(neededTable(table))),
     ],
     [
       "-- For trace context, the server's start, its count of its queries, and the metrics.",

@@ -8,6 +8,7 @@ import { messageOf } from '../errors.js';
 import type { Source } from '../source/source.js';
 import { TableReader } from '../source/table-reader.js';
 import type { ShippedTable } from '../tables/index.js';
+import { neededTable } from '../tables/table.js';
 import { ok, type Finding } from './finding.js';
 
 const OPTIONAL: Record<string, string> = {
@@ -20,7 +21,8 @@ const OPTIONAL: Record<string, string> = {
 
 const grant = (table: string, node: Node) => `${grantSelect(table, node.user)};`;
 
-function enabling({ name: table, expected }: ShippedTable): string {
+function enabling(shipped: ShippedTable): string {
+  const [table, { expected }] = [neededTable(shipped), shipped];
   if (!isSystemKey(table)) return 'Check its name under `tables`. It is read once it exists.';
   return [
     'It appears with its first row. If it is not configured, add to config.d/chtail.xml and restart:',
@@ -37,10 +39,10 @@ async function isDenied(source: Source, table: string): Promise<boolean> {
 }
 
 async function checkAbsent(source: Source, node: Node, table: ShippedTable): Promise<Finding> {
-  const { name } = table;
+  const name = neededTable(table);
   const optional = !table.expected;
-  const isListed = source.config.tables.some((listed) => listed.name === name);
-  const off = isListed ? 'Or remove it from `tables`.' : `Or set ${name}.enabled to false.`;
+  const isListed = source.config.tables.some((listed) => listed.name === table.name);
+  const off = isListed ? 'Or remove it from `tables`.' : `Or set ${table.name}.enabled to false.`;
   if (await isDenied(source, name))
     return {
       level: optional ? 'note' : 'fail',
@@ -61,9 +63,11 @@ async function checkAbsent(source: Source, node: Node, table: ShippedTable): Pro
 }
 
 export async function checkLogTable(source: Source, node: Node, table: ShippedTable): Promise<Finding[]> {
-  const { name } = table;
+  const name = neededTable(table);
   const found = node.tables.get(name);
   if (!found) return [await checkAbsent(source, node, table)];
+  // The table that it takes its rows from is missing, and has a finding of its own.
+  if (!node.tables.has(table.name)) return [];
   const copies = [...found.members.keys()].filter((each) => each !== name);
   try {
     // The very statements that a poll sends.
@@ -80,7 +84,7 @@ export async function checkLogTable(source: Source, node: Node, table: ShippedTa
       `${shownName(name)}: ${found.rows.toLocaleString('en-US')} ${found.rows === 1 ? 'row' : 'rows'}${copies.length > 0 ? `, with the renamed ${copies.join(', ')}` : ''}`,
     ),
     ...found.ungranted.map((copy): Finding => ({
-      level: 'fail',
+      level: table.joins ? 'note' : 'fail',
       text: `system.${copy}, left by an upgrade, is not granted`,
       fix: grant(copy, node),
     })),

@@ -13,6 +13,8 @@ export interface TableNames {
   /** An upgrade may leave renamed copies of the system tables among these, such as query_log_0. */
   logs: string[];
   others: string[];
+  /** A node that has both `rows` and `lookUp` also has the table `rows` under `name`. */
+  joined?: { name: string; rows: string; lookUp: string }[];
 }
 
 const usersTables = ({ logs }: TableNames) => logs.filter((key) => !isSystemKey(key));
@@ -128,7 +130,7 @@ export function readDetails(row: RawRow): NodeDetails {
 /** A user's table such as events_2024 is no copy of another. */
 const familyOf = (key: string) => (isSystemKey(key) ? key.replace(/_\d+$/, '') : key);
 
-export function toNode({ tableFacts, facts }: Heartbeat, details: NodeDetails): Node {
+export function toNode({ tableFacts, facts }: Heartbeat, details: NodeDetails, { joined = [] }: TableNames): Node {
   const { columns, aliases, settings, settingsDigest } = details;
   const tables = new Map<string, SystemTable>();
   const denied = new Set<string>();
@@ -151,6 +153,10 @@ export function toNode({ tableFacts, facts }: Heartbeat, details: NodeDetails): 
       revision: [...engines.values()].every((engine) => engine.endsWith('MergeTree')) ? readable.join() : undefined,
       engines,
     });
+  }
+  for (const { name, rows, lookUp } of joined) {
+    if (tables.has(rows) && tables.has(lookUp)) tables.set(name, { ...tables.get(rows)!, ungranted: [] });
+    if (denied.has(lookUp)) denied.add(name);
   }
   return { ...facts, settings, settingsDigest, tables, denied };
 }

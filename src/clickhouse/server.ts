@@ -53,7 +53,7 @@ export class Server {
     let failure: unknown = new SourceError(this.ambiguousIds.map(ambiguousIdAdvice)[0] ?? NO_ROWS);
     for (const heartbeat of heartbeats.filter(({ facts }) => !this.ambiguousIds.includes(facts.id))) {
       await this.detailsOf(heartbeat, heartbeats.length).then(
-        (details) => nodes.push(toNode(heartbeat, details)),
+        (details) => nodes.push(toNode(heartbeat, details, this.tableNames)),
         (error) => (failure = error),
       );
     }

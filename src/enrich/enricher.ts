@@ -7,6 +7,7 @@ import { errorFormats } from './error-format.js';
 import { flushedInserts } from './flushed-inserts.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
 import { findMutations } from './mutation-statement.js';
+import { planSteps } from './plan-steps.js';
 import { serverNamesOf } from './server-names.js';
 import { TraceContextResolver, type Resolved } from './trace-context.js';
 
@@ -41,11 +42,13 @@ export class Enricher {
     table: ShippedTable,
     rows: readonly Row[],
     waitForContext: boolean,
+    isFinal = false,
   ): Promise<MakeRecords> {
-    const scope = { node, nodes: this.source.nodes, settings: this.source.settingsOf(node), waitForContext };
+    const scope = { node, nodes: this.source.nodes, settings: this.source.settingsOf(node), waitForContext, isFinal };
     const contexts = await this.contexts.of(table, rows, scope);
     await this.addMutations(table, rows, contexts, scope);
     await this.addFlushedInserts(table, rows, contexts, scope);
+    await this.addPlans(table, rows, contexts, scope);
     const serverNames = await this.prepareMasking(table, rows, contexts, scope);
     const settings = { ...scope.settings, host: node.host, serverNames };
     return () =>
@@ -54,7 +57,14 @@ export class Enricher {
 
   /** Makes the records at once, with whatever context has been flushed. */
   async recordsOf(node: Node, table: ShippedTable, rows: readonly Row[]): Promise<readonly Records[]> {
-    return (await this.recordMaker(node, table, rows, false))() as readonly Records[];
+    return (await this.recordMaker(node, table, rows, false, true))() as readonly Records[];
+  }
+
+  private async addPlans(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {
+    if (!table.planOf) return;
+    const queries = picked(rows, contexts, table.planOf);
+    const plans = await planSteps(this.source.server, queries, scope);
+    plans.forEach((plan, i) => add(contexts, queries[i]!.index, plan === WAIT ? WAIT : { plan }));
   }
 
   private async addMutations(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {

@@ -11,6 +11,8 @@ export interface LookupScope {
   settings: Settings;
   /** Whether a young row may wait for its context. */
   waitForContext: boolean;
+  /** No later poll will offer the row again, as in `replay`. Otherwise even `run --once` leaves a row that would be lost. */
+  isFinal?: boolean | undefined;
 }
 
 /** The nodes that have all of these tables, with the row's own node first. */

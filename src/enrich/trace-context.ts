@@ -3,6 +3,7 @@ import { between } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
 import { chunksOf, extentOf, groupBy } from '../lists.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
+import type { ServerSpan } from '../tables/opentelemetry-span-log.js';
 import { namesQuery, type OwnedRow } from '../tables/owned-row.js';
 import { isDropped, isExcluded, sampleRateOf } from '../tables/query-filter.js';
 import { isShard, place, wasParsed, type QueryIdentity } from '../tables/query-identity.js';
@@ -10,6 +11,7 @@ import { timeOf, type Context, type Owner } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
 import { ParentSpanFinder, type Wanted } from './parent-span.js';
 import { findCauses, hasCause, type Cause } from './query-cause.js';
+import { placeServerSpans } from './server-spans.js';
 import { hasSpanLog } from './span-log.js';
 import { isDense } from './prefetch-cache.js';
 import {
@@ -65,6 +67,10 @@ export class TraceContextResolver {
   async of(table: ShippedTable, rows: readonly (ShippedRow & Stamped)[], scope: LookupScope): Promise<Resolved[]> {
     if (table.relation === 'none') return rows.map(() => NO_CONTEXT);
     if (table.relation === 'names a query') return this.ownersOf(rows as readonly (OwnedRow & Stamped)[], scope);
+    if (table.relation === "is the server's span")
+      return placeServerSpans(this.server, rows as readonly (ServerSpan & Stamped)[], scope, (its) =>
+        this.ownersOf(its, scope),
+      );
     const queries = rows as readonly (QueryIdentity & Stamped)[];
     // The usual slice needs no other table.
     const needsLookup = (query: QueryIdentity) =>

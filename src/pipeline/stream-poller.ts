@@ -45,10 +45,12 @@ export class StreamPoller<Row> {
     private readonly monitor: Monitor,
   ) {
     const reported = stored.key.destination !== USAGE;
+    // Rows that are another table's have their gaps reported by that table's stream.
+    const reportsGaps = reported && !table.joins;
     this.tailer = new Tailer(stored.ledger, source.config.late_window / 1000, {
       late: (rows) => reported && monitor.count('rows_late', stored.key, rows),
-      vanished: (second, resumesAt) => reported && this.reportGap(second, resumesAt),
-      lost: (loss) => reported && this.reportLoss(loss),
+      vanished: (second, resumesAt) => reportsGaps && this.reportGap(second, resumesAt),
+      lost: (loss) => reportsGaps && this.reportLoss(loss),
       rewound: (seconds) =>
         monitor.warn(
           stored.key,
@@ -74,7 +76,7 @@ export class StreamPoller<Row> {
     const recount = startedAt - this.wholeAt >= tickMs - poll_interval ? 'whole' : 'recent';
     const overdue = recount === 'whole' && startedAt - this.countedWholeAt >= MAX_TICKS_UNCOUNTED * tickMs;
     // Rows that the server left out of its answers may be anywhere in the window.
-    const trusted = this.source.inspector.trusts(node, this.table.name);
+    const trusted = this.source.inspector.trusts(node, this.table.joins?.rows ?? this.table.name);
     if (!trusted) this.countedWholeAt = 0;
     const mustCount = doubted || overdue || !this.tailer.caughtUp;
 

@@ -9,7 +9,7 @@ import type { Source } from '../source/source.js';
 import { markOrigin, openStream } from '../source/stream-start.js';
 import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
-import type { TableRead } from '../tables/table.js';
+import { neededTable, type TableRead } from '../tables/table.js';
 import type { PlannedRange } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
 import type { Pacing, Sink, Stamped } from '../tail/types.js';
@@ -210,7 +210,7 @@ export class StreamScheduler<Row> {
     if (++tracked.readFailures === 1 && error instanceof ShortRead) return;
     const expected = error instanceof SourceError || error instanceof ShortRead;
     if (!expected) monitor.log.debug({ ...subject, err: error }, 'unexpected error');
-    monitor.fail(subject, `cannot read ${shownName(tracked.table.name)}: ${messageOf(error)}`);
+    monitor.fail(subject, `cannot read ${shownName(neededTable(tracked.table))}: ${messageOf(error)}`);
   }
 
   private track(node: Node, table: TableRead<Row>): Tracked<Row> {

@@ -30,7 +30,7 @@ export function diagnoseLogin(
   resultSettings: LoginSettings,
   { timeout, tables }: SourceConfig,
 ): Diagnosis[] {
-  const logs = [...TABLES, ...tables].flatMap(({ name }) => node.tables.get(name) ?? []);
+  const logs = [...TABLES.filter(({ joins }) => !joins), ...tables].flatMap(({ name }) => node.tables.get(name) ?? []);
   // An engine that does not count its rows may have any number of them.
   const rows = logs.reduce((sum, table) => sum + (table.revision === undefined ? Infinity : table.rows), 0);
   const fix =

@@ -3,6 +3,7 @@ import type { SourceConfig } from '../config/schema.js';
 import { SIGNALS } from '../signals/records.js';
 import type { State } from '../state/state.js';
 import { tablesFor } from '../tables/index.js';
+import { neededTable } from '../tables/table.js';
 
 // A login that was made for an earlier release lacks the tables that were added since. That is no fault: the operator is
 // told once, and whenever the grant comes, the table is read from `backfill` before that moment.
@@ -17,7 +18,9 @@ type Earliest = number | typeof DENIED;
 const noteOf = (source: string, node: Node, table: string) => ({ source, node: node.id, name: `earliest ${table}` });
 
 const optionalTables = (config: SourceConfig) =>
-  tablesFor(config, SIGNALS).flatMap(({ name, optionalGrant }) => (optionalGrant ? [{ name, ...optionalGrant }] : []));
+  tablesFor(config, SIGNALS).flatMap(({ name, joins, optionalGrant }) =>
+    optionalGrant ? [{ name, joins, ...optionalGrant }] : [],
+  );
 
 export const hasOptionalGrant = (config: SourceConfig, table: string): boolean =>
   optionalTables(config).some(({ name }) => name === table);
@@ -26,7 +29,7 @@ export const hasOptionalGrant = (config: SourceConfig, table: string): boolean =
 export function missingGrantsNotice(config: SourceConfig, node: Node): string | undefined {
   const unread = optionalTables(config).filter(({ name }) => !node.tables.has(name));
   if (!unread.some(({ name }) => node.denied.has(name))) return undefined;
-  const tables = unread.map(({ name, gives }) => `system.${name} (${gives})`).join(', ');
+  const tables = unread.map((table) => `system.${neededTable(table)} (${table.gives})`).join(', ');
   return `user ${node.user} cannot read these optional tables, so they are left out: ${tables}. \`chtail grants\` prints the SQL that adds them.`;
 }
 

@@ -224,6 +224,8 @@ async function unrecognisedOwnQueries(
 
 /** The checks begin together, so that `ask` can put their first questions in one statement. */
 export function inspectTable(inspection: Inspection, table: ShippedTable): Promise<Finding>[] {
+  // Its rows are those of another table, which is inspected itself.
+  if (table.joins) return [];
   const found = inspection.node.tables.get(table.name);
   if (!found) return [abandoned(inspection, table)];
   // Its own stream reports that it cannot be read.

@@ -42,6 +42,8 @@ function conditionsOf(epochs: readonly FilterEpoch[], second: string): string[] 
 /** One log table on one node, in the terms that the tailer asks for. */
 export class TableReader<Row> implements Reader<Row & Stamped> {
   private readonly conditions: string[];
+  /** The key of the table that the rows are in. */
+  private readonly from: string;
   private readonly layout: RowLayout;
   private readonly key: string;
   private readonly server: Server;
@@ -57,7 +59,8 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   ) {
     this.server = source.server;
     this.settings = source.settingsOf(node);
-    this.trusted = source.inspector.trusts(node, table.name);
+    this.from = table.joins?.rows ?? table.name;
+    this.trusted = source.inspector.trusts(node, this.from);
     const found = node.tables.get(table.name)!;
     const problem = table.problem?.(found, node);
     if (problem) {
@@ -81,7 +84,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
 
   async count(from: number, to: number | undefined, limit: number, closing = true): Promise<Bucket[]> {
     const selectOf = (wanted: string, where: string): Select<Bucket> => ({
-      table: this.table.name,
+      table: this.from,
       columns: {
         second: number(this.layout.second),
         rows: number(`countIf(${wanted})`),
@@ -116,7 +119,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     const rough = recount === 'recent' ? this.table.roughFilter?.(this.settings) : undefined;
     const where = rough ? `${this.layout.between(from)} AND ${rough}` : this.wanted({ from });
     try {
-      return await this.server.hasRow(this.node, { table: this.table.name, where });
+      return await this.server.hasRow(this.node, { table: this.from, where });
     } catch (error) {
       // The fault may be that of another table in the same statement. The count that follows will tell.
       if (error instanceof SourceError && error.code !== undefined) return true;
@@ -126,7 +129,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
 
   async minutes(range: Range): Promise<Map<number, Checksummed>> {
     const minutes = await this.server.ask(this.node, {
-      table: this.table.name,
+      table: this.from,
       columns: {
         minute: number(`intDiv(${this.layout.second}, 60) * 60`),
         rows: number('count()'),
@@ -142,7 +145,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   async stamps(range: Range): Promise<Stamped[]> {
     const stamps: Stamped[][] = [];
     for await (const { rows } of this.server.read(this.node, {
-      table: this.table.name,
+      table: this.from,
       columns: this.stampColumns(),
       where: this.wanted(range),
     }))
@@ -158,7 +161,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     } as Columns<Row & Stamped>;
     // By the sort key, so that the server streams. One second may hold any number of rows, and is left unsorted.
     const rest = range.from < range.to ? `ORDER BY ${this.layout.sortKey}, r_micros` : '';
-    return { table: table.name, columns, where: this.wanted(range), rest };
+    return { table: this.from, columns, where: this.wanted(range), rest };
   }
 
   async *slices(range: Range): AsyncGenerator<(Row & Stamped)[]> {
@@ -202,7 +205,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
    * known if the login's settings have changed, since the new ones may have cut the count short.
    */
   private tablesCheck(): Select<Bucket> {
-    const { name: key } = this.table;
+    const key = this.from;
     const { database, table } = partsOf(key);
     const known = [...this.node.tables.get(key)!.uuids].map(([name, uuid]) => partsOf(name).table + uuid);
     const named = isSystemKey(key) ? `match(name, '^${table}(_[0-9]+)?$')` : `name = ${literal(table)}`;

@@ -5,12 +5,14 @@ import type { Signal } from '../signals/records.js';
 import { asynchronousInsertLog } from './asynchronous-insert-log.js';
 import { listedTablesConfig } from './listed-table-config.js';
 import { listedTable } from './listed-table.js';
+import { opentelemetrySpanLog } from './opentelemetry-span-log.js';
 import { partLog } from './part-log.js';
 import { predicateStatisticsLog } from './predicate-statistics-log.js';
 import { queryLog } from './query-log.js';
 import { queryViewsLog } from './query-views-log.js';
+import { queryPlans } from './query-plans.js';
 import { SUPPORT_TABLES } from './support-tables.js';
-import type { LogTable } from './table.js';
+import { neededTable, type LogTable } from './table.js';
 import { textLog } from './text-log.js';
 
 /** Only a row's own table knows its columns. */
@@ -25,10 +27,12 @@ export const TABLES: LogTable<ShippedRow>[] = [
   predicateStatisticsLog,
   queryViewsLog,
   asynchronousInsertLog,
+  queryPlans,
+  opentelemetrySpanLog,
 ];
 
-export const isEnabled = (config: SourceConfig, { name }: { name: string }): boolean =>
-  config[name as Exclude<keyof TableSections, 'tables'>].enabled;
+export const isEnabled = (config: SourceConfig, table: Pick<ShippedTable, 'name' | 'isWanted'>): boolean =>
+  config[table.name as Exclude<keyof TableSections, 'tables'>].enabled && (table.isWanted?.(config) ?? true);
 
 /** The keys that the tables add to a source's config. */
 export const tableSections = () => ({
@@ -51,7 +55,8 @@ export function tablesFor(config: SourceConfig, signals: readonly Signal[]): Shi
 
 /** The tables that a node is asked about. */
 export const tablesToDescribe = (config?: SourceConfig): TableNames => ({
-  logs: [...TABLES, ...(config?.tables ?? [])].map(({ name }) => name),
+  logs: [...TABLES, ...(config?.tables ?? [])].map(neededTable),
+  joined: TABLES.flatMap(({ name, joins }) => (joins ? [{ name, ...joins }] : [])),
   others: SUPPORT_TABLES.map(({ name }) => name),
 });
 

@@ -9,7 +9,7 @@ const usedBy = (use: SupportTable['usedBy'], names: string[]): SupportTable[] =>
   names.map((name) => ({ name, usedBy: use }));
 
 export const SUPPORT_TABLES: SupportTable[] = [
-  ...usedBy('trace context', ['opentelemetry_span_log', 'mutations']),
+  ...usedBy('trace context', ['mutations']),
   ...usedBy('start-up trace', ['asynchronous_loader']),
   ...usedBy('coverage', ['events', 'parts', 'processes', 'user_processes']),
   ...usedBy('metrics', [

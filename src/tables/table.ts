@@ -6,6 +6,9 @@ import type { SourceConfig } from '../config/schema.js';
 import type { MessageFormat } from '../signals/message-format.js';
 import type { Link, Log, Signal, Span, SpanContext } from '../signals/records.js';
 import type { Stamped } from '../tail/types.js';
+import type { SpanPlacement } from './opentelemetry-span-log.js';
+import type { PlanStep } from './plan-tree.js';
+import type { QueryIdentity } from './query-identity.js';
 import type { TableName } from './table-name.js';
 
 /** What decides which rows are wanted and what becomes of them. */
@@ -49,6 +52,10 @@ export interface Context {
   cause?: Owner | undefined;
   /** The format string and the arguments of the row's exception. */
   format?: MessageFormat | undefined;
+  /** The steps of a slow query. */
+  plan?: PlanStep[] | undefined;
+  /** Where one of the server's own spans goes. */
+  placement?: SpanPlacement | undefined;
   /** The newest mutation that a part has taken in, and the statement that made it. */
   mutation?: { id: string; statement: Owner | undefined } | undefined;
   /** How many asynchronous inserts a flush wrote, and the spans of the first of them. */
@@ -100,6 +107,8 @@ export interface RowLayout {
 export interface TableRead<Row> {
   /** The table's key, which for a system table is its bare name. */
   name: string;
+  /** Set where `name` is no table's. The rows are then those of `rows`, and are read only on a node that has `lookUp` too. */
+  joins?: { rows: string; lookUp: string } | undefined;
   /** The SQL of `Stamped.micros`. */
   micros: string;
   /** The columns that `Stamped.key` is a hash of. Stored state depends on them, so they never change. */
@@ -120,9 +129,11 @@ export interface TableRead<Row> {
 export interface LogTable<Row> extends TableRead<Row> {
   /** The table's section in a source's config, under the table's name. */
   config: z.ZodType<{ enabled: boolean }>;
+  /** False where the rest of the config leaves it nothing to send. */
+  isWanted?(config: SourceConfig): boolean;
   signals: Signal[];
   /** A row that names a query has the columns of `OWNED_COLUMNS`, and goes into that query's trace. */
-  relation: 'is a query' | 'names a query' | 'none';
+  relation: 'is a query' | 'names a query' | "is the server's span" | 'none';
   /** Set for a table that every server is expected to have. Other tables are read only where they exist. */
   expected?: {
     /** Completes the sentence "It exists from its first row on, if ...". */
@@ -137,6 +148,8 @@ export interface LogTable<Row> extends TableRead<Row> {
   /** Whether the row has an exception or a log line to mask. */
   hasMessage?(this: void, row: Row): boolean;
   failureOf?(row: Row): Failure | undefined;
+  /** The query whose steps the row's records need. */
+  planOf?(this: void, row: Row & Stamped): (QueryIdentity & Stamped) | undefined;
   mutatedPartOf?(this: void, row: Row & Stamped): MutatedPart | undefined;
   flushOf?(this: void, row: Row): Flush | undefined;
   /** Nothing, for a row that is left out on purpose. */
@@ -144,6 +157,10 @@ export interface LogTable<Row> extends TableRead<Row> {
 }
 
 export const MICROS = 'toUnixTimestamp64Micro(event_time_microseconds) % 1000000';
+
+/** The table that has to exist and be granted for this one to be read, besides query_log. */
+export const neededTable = ({ name, joins }: Pick<TableRead<unknown>, 'name' | 'joins'>): string =>
+  joins?.lookUp ?? name;
 
 export function layoutOf(table: TableRead<unknown>, found: SystemTable): RowLayout {
   const { micros, identity } = table;
