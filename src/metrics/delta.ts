@@ -23,6 +23,9 @@ export function markDelivered(baseline: Baseline, timeUs: number, metrics: reado
   baseline.sinceUs = timeUs;
   for (const { name, kind, points } of metrics)
     if (kind !== 'gauge' && points[0]) (baseline.sinceByName ??= {})[name] = points[0].timeUs;
+  // Only now, because after a day without the agent every series is this old until its own delta has been sent.
+  for (const [key, series] of Object.entries(baseline.series))
+    if (timeUs - series.timeUs > FORGET_AFTER_US) delete baseline.series[key];
 }
 
 /** Undefined if the value has gone down, which means that it was reset. */
@@ -64,7 +67,6 @@ export function adoptHistory(baseline: Baseline, metrics: readonly Metric[]): vo
 
 /** Moves the baseline over cumulative points whose deltas have been answered. */
 export function advance(baseline: Baseline, metrics: readonly Metric[]): void {
-  let latestUs = 0;
   for (const { name, points } of metrics.filter(({ kind }) => kind !== 'gauge')) {
     for (const point of points) {
       const { startUs, timeUs, value } = point;
@@ -73,9 +75,6 @@ export function advance(baseline: Baseline, metrics: readonly Metric[]): void {
         timeUs,
         value: typeof value === 'number' ? value : { counts: value.counts, sum: value.sum },
       };
-      latestUs = Math.max(latestUs, timeUs);
     }
   }
-  for (const [key, { timeUs }] of Object.entries(baseline.series))
-    if (latestUs - timeUs > FORGET_AFTER_US) delete baseline.series[key];
 }

@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
-import { beforeEach, describe, expect, test } from 'vitest';
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { State, type NoteKey } from '../../src/state/state.js';
 import { configOf, historyFrom, identitiesOf, nodeOf, plant, RECORDED_NODE, SERVER } from '../releases/history.js';
 import { outputNames } from '../releases/output-names.js';
@@ -10,8 +10,17 @@ import { queries } from '../releases/rows.js';
 import { otlpTo } from '../support/agent.js';
 import type { ReceivedPoint } from '../support/otlp.js';
 import { emptyLogs, newAgent, newReceiver, sharedServers } from '../support/scene.js';
+import { eventually } from '../support/wait.js';
 
 const servers = sharedServers(SERVER);
+
+// With planted rows only, a query_log is known to be in use by its creation, which must be clearly after the server's start.
+beforeAll(async () => {
+  await eventually(async () => Number(await servers[0].quietly('SELECT uptime()')) >= 2);
+  await servers[0].quietly('DROP TABLE system.query_log SYNC');
+  await servers[0].sql('SELECT 1');
+  await servers[0].flush();
+});
 
 const EVENTS = {
   query_log: 'clickhouse.query',
