@@ -112,6 +112,7 @@ export async function ceiling(server: ClickHouse, rows: number): Promise<string[
   const select = {
     ...new TableReader(source, nodes[0], queryLog).rowsOf({ from: 0, to: 2 ** 31 }),
     where: "toInt8(type) != 1 AND user IN ('alice', 'bob')",
+    commonWhere: undefined,
     rest: '',
   };
   const file = join(server.directory, 'ceiling.sql');

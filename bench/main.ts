@@ -6,9 +6,10 @@ import { namedRows } from './named-rows.js';
 import { conditions, withSection } from './report.js';
 import type { Scenario } from './scenarios.js';
 import { keepingUp } from './keeping-up.js';
+import { serverCost } from './server-cost.js';
 
 const PAGE = 'docs/performance.md';
-const SCENARIOS: Scenario[] = [drain, namedRows, longQueries, manySources, keepingUp];
+const SCENARIOS: Scenario[] = [serverCost, drain, namedRows, longQueries, manySources, keepingUp];
 
 function refuse(message: string): never {
   console.error(message);

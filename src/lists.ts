@@ -23,3 +23,9 @@ export function extentOf<Item>(items: readonly Item[], valueOf: (item: Item) => 
   }
   return [least, greatest];
 }
+
+/** Like Promise.all, but nothing is still running when it rejects. */
+export async function allEnded<Result>(running: readonly Promise<Result>[]): Promise<Result[]> {
+  await Promise.allSettled(running);
+  return Promise.all(running);
+}

@@ -50,7 +50,12 @@ function coverageText(coverage) {
   return `${Math.floor((1000 * (queries - unlogged)) / queries) / 10}% of ${count(queries)}`;
 }
 
-function summary({ sources, destinations, streams, totals, coverage }) {
+/** What chtail's own statements take on the node where they take most. */
+function ownCostText(cores) {
+  return cores.length === 0 ? '–' : `${(100 * Math.max(...cores)).toFixed(1)}% of a core`;
+}
+
+function summary({ sources, destinations, streams, totals, coverage, own_cores }) {
   const item = (term, ...content) => element('div', '', element('dt', '', term), element('dd', '', ...content));
   const figure = (term, text, tone = '') => item(term, element('span', `figure ${tone}`, text));
   const loss = (term, value) => figure(term, count(value), value ? 'bad' : '');
@@ -65,6 +70,7 @@ function summary({ sources, destinations, streams, totals, coverage }) {
     figure('Longest lag', shipped.length > 0 ? lag(longest) : '–', shipped.some(isLagging) ? 'warn' : ''),
     figure('Rows sent', count(totals.sent)),
     figure('Queries logged', coverageText(coverage), coverage.some(({ unlogged }) => unlogged > 0) ? 'warn' : ''),
+    figure('Cost to the server', ownCostText(own_cores)),
     figure('Picked up late', count(totals.late)),
     loss('Refused', totals.refused),
     loss('Gaps', totals.gaps),

@@ -91,6 +91,10 @@ ALTER SETTINGS PROFILE chtail_reader SETTINGS
     max_concurrent_queries_for_user = 0,
     max_sessions_for_user = 0,
     queue_max_wait_ms = 5000,
+    -- Profiling chtail's own statements would add about a sixth to what they cost.
+    log_processors_profiles = 0,
+    query_profiler_real_time_period_ns = 0,
+    query_profiler_cpu_time_period_ns = 0,
     -- chtail's own rows show that query_log is being written. log_queries = 0 would give that up for a lower cost on a quiet server.
     log_queries = 1,
     log_queries_probability = 1,

@@ -1,3 +1,4 @@
+import { createHash, randomBytes } from 'node:crypto';
 import { allRows } from '../clickhouse/connection.js';
 import type { SourceConfig } from '../config/schema.js';
 import { messageOf } from '../errors.js';
@@ -55,6 +56,17 @@ async function askServer(config: SourceConfig): Promise<Asked> {
   }
 }
 
+/** As ClickHouse stores a password of the type sha256_password. */
+function hashed(password: string): { hash: string; salt: string } {
+  const salt = randomBytes(32).toString('hex');
+  return {
+    hash: createHash('sha256')
+      .update(password + salt)
+      .digest('hex'),
+    salt,
+  };
+}
+
 /** The SQL that gives one source the login that it needs. `tell` gets what the person should know besides. */
 export async function grantsFor(
   config: SourceConfig,
@@ -79,10 +91,13 @@ export async function grantsFor(
   // Cloud keeps its users in one place for all replicas.
   const onCluster = isCloud || asked?.hasKeeper === false ? undefined : config.cluster;
   const version = options.serverVersion ?? asked?.version;
+  const hashedPassword = isLogin && config.password ? hashed(config.password) : undefined;
+  const sql = readerSql({ user, version, config, onCluster, login, hashedPassword, copies: asked?.copies });
 
   const header = [
     `The reader of source ${config.name}, for ClickHouse ${version ?? '24.8 and later'}. Run it as an administrator:`,
-    `  chtail grants | clickhouse-client${login === 'reader' ? '' : ' --param_password="$PASSWORD"'}`,
+    `  chtail grants | clickhouse-client${sql.includes('{password:') ? ' --param_password="$PASSWORD"' : ''}`,
+    sql.includes('sha256_hash') && "It holds a salted hash of the source's password, so do not share it.",
     onCluster !== undefined && 'ON CLUSTER needs a Keeper. Without one, remove those words and run it on every node.',
     onCluster === undefined &&
       config.cluster !== undefined &&
@@ -94,7 +109,6 @@ export async function grantsFor(
     !hasLogin &&
       `A source without \`url\` reads with the role of its API key, and needs none of this. To use this login, set \`url\` and \`username\`.`,
   ];
-  const sql = readerSql({ user, version, config, onCluster, login, copies: asked?.copies });
   return `${header
     .filter((line) => line !== false)
     .map(comment)

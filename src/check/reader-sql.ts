@@ -31,6 +31,8 @@ export interface ReaderOptions {
   login: 'reader' | 'own' | 'unknown';
   /** The renamed copies of log tables that the server has. */
   copies?: readonly string[] | undefined;
+  /** The user's password, where the config has it. */
+  hashedPassword?: { hash: string; salt: string } | undefined;
 }
 
 /** A line break in a name must not end the comment. */
@@ -118,6 +120,10 @@ function profileOf(since: (year: number, month: number) => boolean | undefined):
       },
     ],
     [
+      "Profiling chtail's own statements would add about a sixth to what they cost.",
+      { log_processors_profiles: 0, query_profiler_real_time_period_ns: 0, query_profiler_cpu_time_period_ns: 0 },
+    ],
+    [
       "chtail's own rows show that query_log is being written. log_queries = 0 would give that up for a lower cost on a quiet server.",
       {
         log_queries: 1,
@@ -145,7 +151,8 @@ function isNeeded({ usedBy }: SupportTable, config: SourceConfig): boolean {
 }
 
 /** The statements that create a reader. Running them again, or for a user who exists, takes nothing away from anyone. */
-export function readerSql({ user, version, config, onCluster, login, copies = [] }: ReaderOptions): string {
+export function readerSql(options: ReaderOptions): string {
+  const { user, version, config, onCluster, login, hashedPassword, copies = [] } = options;
   const since = (year: number, month: number) =>
     version === undefined ? undefined : isAtLeast({ version }, year, month);
   const name = plainName(user);
@@ -170,7 +177,20 @@ export function readerSql({ user, version, config, onCluster, login, copies = []
     );
   };
   const logs = TABLES.filter((table) => !config || isEnabled(config, table) || FOR_CONTEXT.includes(table.name));
-  const createUser = `CREATE USER IF NOT EXISTS ${name}${everywhere} IDENTIFIED BY {password:String}`;
+  // 25.8 passes a statement on to the other nodes with the parameter of its password unfilled, which they refuse.
+  const byHash = hashedPassword !== undefined && onCluster !== undefined;
+  const createUser = [
+    ...(onCluster !== undefined && !byHash
+      ? [
+          comment(
+            'A password that is a parameter cannot go ON CLUSTER, so run the next statement on every node before the rest.',
+          ),
+        ]
+      : []),
+    byHash
+      ? `CREATE USER IF NOT EXISTS ${name}${everywhere} IDENTIFIED WITH sha256_hash BY '${hashedPassword.hash}' SALT '${hashedPassword.salt}'`
+      : `CREATE USER IF NOT EXISTS ${name} IDENTIFIED BY {password:String}`,
+  ].join('\n');
 
   const blocks = [
     [

@@ -4,7 +4,7 @@ import { NODE_ID, type Node, type SystemTable } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import type { RawRow } from './parse-rows.js';
 import { list, literal } from './sql.js';
-import { isSystemKey, partsOf, type TableName } from './table-key.js';
+import { familyOf, isSystemKey, partsOf, type TableName } from './table-key.js';
 
 // The two statements by which a node says who it is and what it has, and the reading of their answers.
 
@@ -126,9 +126,6 @@ export function readDetails(row: RawRow): NodeDetails {
   }
   return { columns, aliases, settings: new Map(row[2] as [string, string][]), settingsDigest: String(row[3]) };
 }
-
-/** A user's table such as events_2024 is no copy of another. */
-const familyOf = (key: string) => (isSystemKey(key) ? key.replace(/_\d+$/, '') : key);
 
 export function toNode({ tableFacts, facts }: Heartbeat, details: NodeDetails, { joined = [] }: TableNames): Node {
   const { columns, aliases, settings, settingsDigest } = details;

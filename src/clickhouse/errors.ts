@@ -72,3 +72,11 @@ function fixFor(code: number | undefined, text: string): string {
     ?.replace(/\(.*\)| for at least one column/, '');
   return grant ? ` Run: GRANT ${grant} TO ${user}` : '';
 }
+
+/** The server has answered with an error or with silence, so a single table may be the cause. */
+export const mayBeOneTable = (error: unknown): error is SourceError =>
+  error instanceof SourceError && (error.code !== undefined || error.silent);
+
+/** Gives undefined in place of a `SourceError`. */
+export const unlessReadFails = <Result>(reading: Promise<Result>): Promise<Result | undefined> =>
+  reading.catch((error: unknown) => (error instanceof SourceError ? undefined : Promise.reject(error)));

@@ -1,3 +1,4 @@
+import { groupBy } from '../lists.js';
 import type { Column, Columns } from './columns.js';
 import { usesAnalyzer } from './login-settings.js';
 import { isAtLeast, isShared, isSharedEngine, NODE_ID, type Node, type SystemTable } from './node.js';
@@ -10,6 +11,8 @@ export interface Select<Row> {
   table: string;
   columns: Columns<Row>;
   where?: string | undefined;
+  /** A further condition that is the same for every node, so that a statement for several nodes has it only once. */
+  commonWhere?: string | undefined;
   /** GROUP BY, ORDER BY and LIMIT. */
   rest?: string | undefined;
   /** Also reads the rows that other servers wrote, where the table has any. */
@@ -19,7 +22,7 @@ export interface Select<Row> {
 }
 
 /** An alias hides a column of the same name, and virtual columns such as _table start with an underscore. */
-export const aliasOf = (name: string): string => `r_${name}`;
+const aliasOf = (name: string): string => `r_${name}`;
 
 const COMMON_LOGS = ['query_log', 'text_log', 'part_log'];
 
@@ -81,13 +84,11 @@ function tolerantMerge(node: Node, replicas: readonly Node[], table: string, use
   };
 }
 
-const selectedIn = <Row>({ columns }: Select<Row>): string =>
-  Object.entries<Column<unknown>>(columns)
-    .map(([name, { sql }]) => `${sql} AS ${aliasOf(name)}`)
-    .join(', ');
+const selectedIn = <Row>({ columns }: Select<Row>): string[] =>
+  Object.entries<Column<unknown>>(columns).map(([name, { sql }]) => `${sql} AS ${aliasOf(name)}`);
 
 function usedBy<Row>(select: Select<Row>, { columns }: SystemTable): Used {
-  const sql = `${selectedIn(select)} ${select.where} ${select.rest}`;
+  const sql = `${selectedIn(select).join()} ${select.where} ${select.commonWhere} ${select.rest}`;
   const words = new Set(sql.match(/\w+/g));
   const isUsed = (name: string) => words.has(name) || (/\W/.test(name) && sql.includes(identifier(name)));
   return [...new Map([...Object.entries(OPTIONAL_COLUMNS), ...columns])].filter(([name]) => isUsed(name));
@@ -118,24 +119,55 @@ export function needsGuard<Row>(node: Node, replicas: readonly Node[], select: S
  * branch of an if() that is not taken, so the other replicas need not have the subquery's tables.
  */
 export const onlyOn = (node: Node, subquery: string): string =>
-  `CAST(if(${isNode(node)}, (${subquery}), []), 'Array(Array(String))')`;
+  `CAST(if(${isNode(node)}, (${subquery}), []), 'Array(Array(Nullable(String)))')`;
 
-/** A cluster read is analysed on all of `replicas`, so it must be valid on each. Any but `node` returns no rows. */
-export function selectSql<Row>(node: Node, replicas: readonly Node[], select: Select<Row>): string {
-  const { table: name, where = '1', rest = '' } = select;
-  if (select.unconditional) return `SELECT ${selectedIn(select)} FROM ${tableSql(name)} ${rest}`.trimEnd();
+/** A select in pieces. Selects for different nodes that differ only in their filter can be joined into one. */
+export interface SelectParts {
+  columns: string[];
+  from: string;
+  /** Unset where every node gives its own rows without being picked out. */
+  filter?: { onNode: string; where: string };
+  tail: string;
+}
+
+/** A cluster read is analysed on all of `replicas`, so it must be valid on each. */
+export function selectParts<Row>(node: Node, replicas: readonly Node[], select: Select<Row>): SelectParts {
+  const { table: name, where = '1', commonWhere, rest = '' } = select;
+  const columns = selectedIn(select);
+  if (select.unconditional) return { columns, from: tableSql(name), tail: ` ${rest}` };
   const table = node.tables.get(name);
   const shared = table !== undefined && isShared(table);
   const ownHost = shared && !select.everyHost ? `hostname = ${literal(node.fqdn)}` : undefined;
+  const common = commonWhere ? ` AND (${commonWhere})` : '';
   const fromClause = (): From => {
     if (!table) return { from: tableSql(name) };
     const used = usedBy(select, table);
     const merged = areAlike(replicas, name, table, used) ? undefined : tolerantMerge(node, replicas, name, used);
     if (merged) return { ...merged, only: `${merged.only ?? ''}${ownHost ? ` AND ${ownHost}` : ''}` };
     // Where nothing else works, skip_unavailable_shards passes over a replica that lacks the table.
-    return union(table, used, ownHost && `${isNode(node)} AND ${ownHost} AND (${where})`);
+    return union(table, used, ownHost && `${isNode(node)} AND ${ownHost} AND (${where})${common}`);
   };
   const { from, only = '' } = fromClause();
   const onNode = shared ? isNode(node) : `(${NODE_ID} AS ${NODE_COLUMN}) = ${literal(node.id)}`;
-  return `SELECT ${selectedIn(select)} FROM ${from} WHERE ${onNode}${only} AND (${where}) ${rest}`.trimEnd();
+  return {
+    columns,
+    from,
+    filter: { onNode, where },
+    tail: `${only}${common} ${rest}`,
+  };
 }
+
+/** One select in which each node goes by its own filter. A node that has none returns no rows. */
+export function joinSelects(parts: readonly SelectParts[], selected = parts[0]!.columns.join(', ')): string {
+  const { from, tail } = parts[0]!;
+  const byWhere = groupBy(
+    parts.flatMap(({ filter }) => filter ?? []),
+    ({ where }) => where,
+  );
+  const anyOf = (conditions: string[]) => (conditions.length === 1 ? conditions[0] : `(${conditions.join(' OR ')})`);
+  const filters = [...byWhere].map(([where, same]) => `${anyOf(same.map(({ onNode }) => onNode))} AND (${where})`);
+  return `SELECT ${selected} FROM ${from}${filters.length > 0 ? ` WHERE ${anyOf(filters)}` : ''}${tail}`.trimEnd();
+}
+
+export const selectSql = <Row>(node: Node, replicas: readonly Node[], select: Select<Row>): string =>
+  joinSelects([selectParts(node, replicas, select)]);

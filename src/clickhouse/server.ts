@@ -1,26 +1,29 @@
 import type { SourceConfig } from '../config/schema.js';
-import { groupBy } from '../lists.js';
-import { number, rowDecoder, text, type Column } from './columns.js';
+import { number, rowDecoder } from './columns.js';
 import type { Chunk, Connection } from './connection.js';
 import { detailsQuery, readDetails, toNode, type Heartbeat, type NodeDetails, type TableNames } from './describe.js';
 import { CODES, hasCode, SourceError } from './errors.js';
 import { ambiguousIdAdvice } from './heartbeat-history.js';
+import { isolatingBatch } from './isolating-batch.js';
 import { NodeSearch } from './node-search.js';
-import { NODE_ID, type Node } from './node.js';
-import { NODE_COLUMN } from './own.js';
+import type { Node } from './node.js';
 import type { RawRow } from './parse-rows.js';
-import { aliasOf, needsGuard, onlyOn, selectSql, type Select } from './select.js';
-import { literal } from './sql.js';
+import { needsGuard, selectSql, type Select } from './select.js';
+import { SharedStatement, type Question } from './shared-statement.js';
 import { together, type Ask } from './together.js';
 
 const DETAILS_MAX_AGE_MS = 600_000;
+/** A statement takes no more questions once it is this long, which keeps it within max_query_size and max_ast_elements. */
+const FULL_STATEMENT_LENGTH = 50_000;
 /** The size that a row is taken to have where its answer is not streamed. */
 const USUAL_ROW_BYTES = 600;
 
 const NO_ROWS =
   'the server answered with no row at all. Check whether the login has the setting `offset` or `additional_result_filter`; `chtail grants` prints a login without them.';
 
-type Search = Pick<Select<never>, 'table' | 'where'>;
+const didNotAnswer = (id: string) => new SourceError(`node ${id} did not answer.`);
+
+type Search = Pick<Select<never>, 'table' | 'where' | 'commonWhere'>;
 
 /** The nodes behind a source, and reads that are certain of which node answered. */
 export class Server {
@@ -30,7 +33,8 @@ export class Server {
   ambiguousIds: string[] = [];
   private live: Node[] = [];
   private readonly details = new Map<string, { layout: string; at: number; details: NodeDetails }>();
-  private readonly searchers = new WeakMap<Node, (search: Search) => Promise<boolean>>();
+  private readonly askShared = isolatingBatch((questions) => this.send(questions));
+  private readonly namedBatches = new Map<string, (question: Question) => Promise<unknown[][]>>();
   private readonly search: NodeSearch;
 
   constructor(
@@ -52,7 +56,7 @@ export class Server {
     const nodes: Node[] = [];
     let failure: unknown = new SourceError(this.ambiguousIds.map(ambiguousIdAdvice)[0] ?? NO_ROWS);
     for (const heartbeat of heartbeats.filter(({ facts }) => !this.ambiguousIds.includes(facts.id))) {
-      await this.detailsOf(heartbeat, heartbeats.length).then(
+      await this.detailsOf(heartbeat, heartbeats).then(
         (details) => nodes.push(toNode(heartbeat, details, this.tableNames)),
         (error) => (failure = error),
       );
@@ -69,24 +73,34 @@ export class Server {
     this.details.clear();
   }
 
-  /** A small answer, whole. It comes as one row that names its node, so an absent node never reads as "no rows". */
+  /**
+   * A small answer, whole. It rejects if the node does not answer. All that is asked at the same time, of any node and
+   * by any caller, shares a statement.
+   */
   async ask<Row>(node: Node, ...selects: [Select<Row>, ...Select<Row>[]]): Promise<Row[]> {
-    return (await this.askAll(node, selects)).flat();
+    return (await this.askEach(node, ...selects)).flat();
   }
 
-  /** `ask` for one node, where the selects that are begun at the same time share a statement. */
-  askingTogether(node: Node): Ask {
-    return together((selects: Select<unknown>[]) => this.askAll(node, selects)) as Ask;
+  /** `ask` for selects that have different columns. */
+  askEach<Rows extends unknown[]>(
+    node: Node,
+    ...selects: { [I in keyof Rows]: Select<Rows[I]> }
+  ): Promise<{ [I in keyof Rows]: Rows[I][] }> {
+    return this.askShared({ node, selects }) as Promise<{ [I in keyof Rows]: Rows[I][] }>;
   }
 
-  /** Whether the table has such a row. The searches that are begun on a node at the same time share a statement. */
-  hasRow(node: Node, search: Search): Promise<boolean> {
-    if (!this.searchers.has(node))
-      this.searchers.set(
-        node,
-        together((searches) => this.searchAll(node, searches)),
-      );
-    return this.searchers.get(node)!(search);
+  /**
+   * For a caller that handles failures itself. Its selects that are begun at the same time share a statement and fail as
+   * one. Those of other nodes join them if they have the same `sharedAs`.
+   */
+  askingTogether(node: Node, sharedAs?: string): Ask {
+    const batch = (sharedAs && this.namedBatches.get(sharedAs)) || together((all: Question[]) => this.send(all));
+    if (sharedAs) this.namedBatches.set(sharedAs, batch);
+    return (async (select: Select<unknown>) => (await batch({ node, selects: [select] }))[0]) as Ask;
+  }
+
+  async hasRow(node: Node, search: Search): Promise<boolean> {
+    return (await this.ask(node, { ...search, columns: { found: number('1') }, rest: 'LIMIT 1' })).length > 0;
   }
 
   /** Whether `read` streams these rows. Where it does not, the server holds all of them in memory at once. */
@@ -120,34 +134,27 @@ export class Server {
     }
   }
 
-  private async askAll<Row>(node: Node, selects: readonly Select<Row>[]): Promise<Row[][]> {
-    const guarded = selects.some((select) => !this.streams(node, select));
-    const replicas = guarded ? [node] : this.replicasWith(node);
-    const parts = selects.map((select, i) => {
-      const cells = Object.keys(select.columns).map((name) => `ifNull(toString(${aliasOf(name)}), '')`);
-      return `SELECT [${cells.join(', ')}, '${i}'] AS _cells FROM (${selectSql(node, replicas, select)})`;
+  /** Puts the questions in as few statements as the replicas allow, and returns an answer for each. */
+  private send(questions: readonly Question[]): Promise<unknown[][]>[] {
+    const open = new Map<string, SharedStatement>();
+    const added = questions.map((question) => {
+      const { node, selects } = question;
+      const guarded = selects.some((select) => !this.streams(node, select));
+      const audience = guarded || this.config.cluster === undefined ? `${node.id} ${guarded}` : 'every replica';
+      if ((open.get(audience)?.length ?? Infinity) > FULL_STATEMENT_LENGTH)
+        open.set(audience, guarded ? new SharedStatement([node], node) : new SharedStatement(this.replicasWith(node)));
+      const statement = open.get(audience)!;
+      return { node, statement, read: statement.add(question) };
     });
-    const from = `FROM (${parts.join(' UNION ALL ')})`;
-    const all = guarded
-      ? `${onlyOn(node, `SELECT groupArray(_cells) ${from}`)} AS _rows`
-      : `groupArray(_cells) AS _rows ${from}`;
-    const [answer] = await this.answerOf(node.id, `SELECT ${NODE_ID} AS ${NODE_COLUMN}, ${all}`, 2, this.live.length);
-    const rows = groupBy(answer[1] as string[][], (cells) => Number(cells.at(-1)));
-    return selects.map(({ columns }, i) => rows.get(i)?.map(rowDecoder(columns)) ?? []);
-  }
-
-  /** Without the aggregation of `askAll`, which would add a quarter to the cost. A row of its own names the node. */
-  private async searchAll(node: Node, searches: readonly Search[]): Promise<boolean[]> {
-    const selects = searches.map((search, i) => {
-      const columns: Record<string, Column<unknown>> = { node: text(literal(node.id)), search: number(String(i + 1)) };
-      return { ...search, columns, rest: 'LIMIT 1' };
+    const answers = new Map<SharedStatement, Promise<RawRow[]>>();
+    return added.map(async ({ node, statement, read }) => {
+      if (!answers.has(statement))
+        answers.set(
+          statement,
+          this.answerOf(statement.nodeIds, statement.sql, SharedStatement.WIDTH, this.live.length),
+        );
+      return read(await answers.get(statement)!) ?? Promise.reject(didNotAnswer(node.id));
     });
-    if (selects.some((select) => !this.streams(node, select)))
-      return (await this.askAll(node, selects)).map((rows) => rows.length > 0);
-    const parts = selects.map((select) => ` UNION ALL (${selectSql(node, this.replicasWith(node), select)})`);
-    const sql = `SELECT ${NODE_ID} AS ${NODE_COLUMN}, 0 AS _search${parts.join('')}`;
-    const found = await this.answerOf(node.id, sql, 2, this.live.length);
-    return searches.map((_, i) => found.some(([, search]) => Number(search) === i + 1));
   }
 
   /** The nodes that analyse a statement which is meant for `node`. */
@@ -165,26 +172,31 @@ export class Server {
     return error;
   }
 
-  /** The rows that start with the node's name. */
-  private async answerOf(id: string, sql: string, width: number, nodes: number): Promise<[RawRow, ...RawRow[]]> {
+  /** The rows of an answer in which at least one of these nodes has named itself, or none. */
+  private async answerOf(ids: ReadonlySet<string>, sql: string, width: number, nodes: number): Promise<RawRow[]> {
     const answer = await this.untilFound(nodes, async () => {
-      const [first, ...rest] = (await this.connection.allFromNodes(sql, width)).filter((row) => row[0] === id);
-      return first && ([first, ...rest] as [RawRow, ...RawRow[]]);
+      const rows = await this.connection.allFromNodes(sql, width);
+      return rows.some(([id]) => ids.has(id as string)) ? rows : undefined;
     });
-    if (!answer) throw new SourceError(`node ${id} did not answer.`);
-    return answer;
+    return answer ?? [];
   }
 
-  private async detailsOf(heartbeat: Heartbeat, nodes: number): Promise<NodeDetails> {
-    const known = this.details.get(heartbeat.facts.id);
+  private async detailsOf(heartbeat: Heartbeat, all: readonly Heartbeat[]): Promise<NodeDetails> {
+    const { id } = heartbeat.facts;
+    const known = this.details.get(id);
     // A grant on a table that was already visible changes nothing in the heartbeat.
     const awaitsGrant = heartbeat.tableFacts.some(([name]) => !known?.details.columns.has(name));
     const maxAge = awaitsGrant ? 12 * this.config.poll_interval : DETAILS_MAX_AGE_MS;
     if (known?.layout === heartbeat.layout && Date.now() - known.at < maxAge) return known.details;
     const { sql, width } = detailsQuery(this.tableNames);
-    const details = readDetails((await this.answerOf(heartbeat.facts.id, sql, width, nodes))[0]);
-    for (const [id, { at }] of this.details) if (Date.now() - at > DETAILS_MAX_AGE_MS) this.details.delete(id);
-    this.details.set(heartbeat.facts.id, { layout: heartbeat.layout, at: Date.now(), details });
-    return details;
+    const answer = await this.answerOf(new Set([id]), sql, width, all.length);
+    if (answer.length === 0) throw didNotAnswer(id);
+    for (const [other, { at }] of this.details) if (Date.now() - at > DETAILS_MAX_AGE_MS) this.details.delete(other);
+    // In a cluster every replica has answered, so the others need not be asked.
+    for (const { facts, layout } of all) {
+      const row = answer.find(([named]) => named === facts.id);
+      if (row) this.details.set(facts.id, { layout, at: Date.now(), details: readDetails(row) });
+    }
+    return this.details.get(id)!.details;
   }
 }

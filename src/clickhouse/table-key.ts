@@ -29,6 +29,9 @@ export const partsOf = (key: string): TableName => parseTableName(key)!;
 
 export const isSystemKey = (key: string): boolean => /^\w+$/.test(key);
 
+/** The table of which this may be a renamed copy. A user's table such as events_2024 is no copy of another. */
+export const familyOf = (key: string): string => (isSystemKey(key) ? key.replace(/_\d+$/, '') : key);
+
 export const tableKey = ({ database, table }: TableName): string =>
   database === 'system' && isSystemKey(table) ? table : `${plainName(database)}.${plainName(table)}`;
 

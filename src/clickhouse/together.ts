@@ -3,11 +3,11 @@ import type { Select } from './select.js';
 
 export type Ask = <Row>(select: Select<Row>) => Promise<Row[]>;
 
-/** Questions that are put at the same time share one call of `send`, and fail as one. A statement has a cost of its own. */
+/** Questions that are put at the same time share one call of `send`, because a statement has a cost of its own. */
 export function together<Question, Answer>(
-  send: (questions: Question[]) => Promise<Answer[]>,
+  send: (questions: Question[]) => Promise<Answer>[],
 ): (question: Question) => Promise<Answer> {
-  let open: { questions: Question[]; answers: Promise<Answer[]> } | undefined;
+  let open: { questions: Question[]; answers: Promise<Promise<Answer>[]> } | undefined;
   const close = () => {
     const { questions } = open!;
     open = undefined;

@@ -1,3 +1,4 @@
+import { unlessReadFails } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import type { Source } from '../source/source.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
@@ -12,6 +13,12 @@ import { serverNamesOf } from './server-names.js';
 import { TraceContextResolver, type Resolved } from './trace-context.js';
 
 type Row = ShippedRow & Stamped;
+
+export interface TableRows {
+  node: Node;
+  table: ShippedTable;
+  rows: readonly Row[];
+}
 
 /** What `pick` gives for the rows that are not waiting, each with the index and the second of its row. */
 function picked<Item>(rows: readonly Row[], contexts: Resolved[], pick: (row: Row) => Item | undefined) {
@@ -28,12 +35,30 @@ function add(contexts: Resolved[], index: number, more: Context | typeof WAIT): 
   contexts[index] = context === WAIT || more === WAIT ? WAIT : { ...context, ...more };
 }
 
+const masksMessages = ({ hasMessage }: ShippedTable, rows: readonly Row[], { settings }: LookupScope): boolean =>
+  settings.config.query_text !== 'raw' && hasMessage !== undefined && rows.some(hasMessage);
+
 /** Turns one source's rows into records, after looking up what other tables say about them. */
 export class Enricher {
   private readonly contexts: TraceContextResolver;
+  private readonly prepared = new WeakMap<Row, Resolved>();
 
   constructor(private readonly source: Source) {
     this.contexts = new TraceContextResolver(source.server);
+  }
+
+  /**
+   * Does the lookups for several streams' rows at the same time, so that they share statements. Queries go first, because
+   * the other rows then find theirs in memory. A lookup that fails is left to `recordMaker`.
+   */
+  async prepare(all: readonly TableRows[], waitForContext: boolean): Promise<void> {
+    const prepareOne = async ({ node, table, rows }: TableRows) => {
+      const contexts = await unlessReadFails(this.lookUp(table, rows, this.scopeOf(node, waitForContext)));
+      contexts?.forEach((context, i) => this.prepared.set(rows[i]!, context));
+    };
+    const isQuery = ({ table }: TableRows) => table.relation === 'is a query';
+    await Promise.all(all.filter(isQuery).map(prepareOne));
+    await Promise.all(all.filter((each) => !isQuery(each)).map(prepareOne));
   }
 
   /** With `waitForContext`, a young row whose context may not have been flushed yet gets no records for now. */
@@ -44,12 +69,11 @@ export class Enricher {
     waitForContext: boolean,
     isFinal = false,
   ): Promise<MakeRecords> {
-    const scope = { node, nodes: this.source.nodes, settings: this.source.settingsOf(node), waitForContext, isFinal };
-    const contexts = await this.contexts.of(table, rows, scope);
-    await this.addMutations(table, rows, contexts, scope);
-    await this.addFlushedInserts(table, rows, contexts, scope);
-    await this.addPlans(table, rows, contexts, scope);
-    const serverNames = await this.prepareMasking(table, rows, contexts, scope);
+    const scope = { ...this.scopeOf(node, waitForContext), isFinal };
+    const contexts = rows.every((row) => this.prepared.has(row))
+      ? rows.map((row) => this.prepared.get(row)!)
+      : await this.lookUp(table, rows, scope);
+    const serverNames = masksMessages(table, rows, scope) ? await serverNamesOf(this.source.server, node) : undefined;
     const settings = { ...scope.settings, host: node.host, serverNames };
     return () =>
       contexts.map((context, i) => (context === WAIT ? undefined : table.records(rows[i]!, context, settings)));
@@ -65,6 +89,19 @@ export class Enricher {
     const queries = picked(rows, contexts, table.planOf);
     const plans = await planSteps(this.source.server, queries, scope);
     plans.forEach((plan, i) => add(contexts, queries[i]!.index, plan === WAIT ? WAIT : { plan }));
+  }
+
+  private scopeOf(node: Node, waitForContext: boolean): LookupScope {
+    return { node, nodes: this.source.nodes, settings: this.source.settingsOf(node), waitForContext };
+  }
+
+  private async lookUp(table: ShippedTable, rows: readonly Row[], scope: LookupScope): Promise<Resolved[]> {
+    const contexts = await this.contexts.of(table, rows, scope);
+    await this.addMutations(table, rows, contexts, scope);
+    await this.addFlushedInserts(table, rows, contexts, scope);
+    await this.addPlans(table, rows, contexts, scope);
+    await this.addErrorFormats(table, rows, contexts, scope);
+    return contexts;
   }
 
   private async addMutations(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {
@@ -90,14 +127,10 @@ export class Enricher {
     flushes.forEach(({ index }, i) => add(contexts, index, inserts[i]!));
   }
 
-  /** Adds the format of each failure, and returns the server's names if any of the rows has a message to mask. */
-  private async prepareMasking(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {
-    const { server } = this.source;
-    const { config } = scope.settings;
-    if (config.query_text === 'raw' || !table.hasMessage || !rows.some(table.hasMessage)) return undefined;
+  private async addErrorFormats(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {
+    if (!masksMessages(table, rows, scope)) return;
     const failures = picked(rows, contexts, (row) => table.failureOf?.(row));
-    const formats = await errorFormats(server, failures, scope);
+    const formats = await errorFormats(this.source.server, failures, scope);
     formats.forEach((format, i) => format && add(contexts, failures[i]!.index, format === WAIT ? WAIT : { format }));
-    return serverNamesOf(server, scope.node);
   }
 }

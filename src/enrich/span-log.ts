@@ -18,6 +18,8 @@ const IN_USE_US = 3600e6;
 const HANDLER_LAG_US = 1e6;
 const IDS_PER_QUERY = 2500;
 const SPANS_PER_SURVEY = 4 * IDS_PER_QUERY;
+/** Where a period has fewer handlers than this, reading them all costs less than a second statement for the right ones. */
+const HANDLERS_UNASKED = 500;
 const ID_HASH = idHashSql("attribute['clickhouse.query_id']");
 
 export interface Sought {
@@ -35,6 +37,11 @@ export interface HeaderContexts {
 
 interface QuerySpan extends Sought {
   handler: string;
+}
+
+/** The span above a query's, with its parent. */
+interface Handler extends SpanContext {
+  id: string;
 }
 
 export const NO_HEADERS: HeaderContexts = { callerOf: () => undefined, mayStillCome: () => false };
@@ -65,21 +72,44 @@ function querySpans(period: Period, only = ''): Select<QuerySpan> {
   };
 }
 
-/** Reads the callers of the given queries, which ran in `period`. */
-export function readHeaderContexts(
+function handlerSpans(period: Period, only = ''): Select<Handler> {
+  return {
+    table: TABLE,
+    columns: {
+      id: text('toString(span_id)'),
+      traceId: text("replaceAll(toString(trace_id), '-', '')"),
+      spanId: text(hexOf('parent_span_id')),
+    },
+    where: `${runningIn(period)}${only}`,
+    commonWhere: "endsWith(operation_name, 'Handler') AND parent_span_id != 0",
+  };
+}
+
+const newestSpan = ({ fromUs, toUs }: Period): Select<{ flushedUs: number }> => ({
+  table: TABLE,
+  columns: { flushedUs: number('max(finish_time_us)') },
+  where: finishedBetween(fromUs - IN_USE_US, toUs + 60e6),
+});
+
+/** Reads the callers of the given queries, which ran in `period`. As a rule that takes one statement. */
+export async function readHeaderContexts(
   server: Server,
   node: Node,
   period: Period,
   queries: readonly Sought[],
 ): Promise<HeaderContexts> {
-  return contextsOf(server, node, period, async () => {
-    const spans: QuerySpan[][] = [];
-    for (const some of chunksOf(queries, IDS_PER_QUERY)) {
-      const only = ` AND ${ID_HASH} IN ${list(some.map(({ idHash }) => idHash))}`;
-      spans.push(await server.ask(node, querySpans(period, only)));
-    }
-    return spans.flat();
+  const [first, ...others] = chunksOf(queries, IDS_PER_QUERY).map((some) =>
+    querySpans(period, ` AND ${ID_HASH} IN ${list(some.map(({ idHash }) => idHash))}`),
+  );
+  // How far the table is flushed is read before the spans, so that no span up to that time can be missed.
+  const [[newest], spans, someHandlers] = await server.askEach(node, newestSpan(period), first!, {
+    ...handlerSpans(period),
+    rest: `LIMIT ${HANDLERS_UNASKED}`,
   });
+  for (const select of others) spans.push(...(await server.ask(node, select)));
+  const handlers =
+    someHandlers.length < HANDLERS_UNASKED ? someHandlers : await handlersOf(server, node, period, spans);
+  return contextsOf(newest?.flushedUs ?? 0, spans, handlers);
 }
 
 /** Reads the callers of every query that ran in `period`, or of as many as fit one answer. */
@@ -88,47 +118,29 @@ export async function surveyHeaderContexts(
   node: Node,
   period: Period,
 ): Promise<Survey<HeaderContexts>> {
-  let completeToUs = period.toUs;
-  const found = await contextsOf(server, node, period, async () => {
-    const spans = await server.ask(node, {
-      ...querySpans(period),
-      rest: `ORDER BY r_startUs LIMIT ${SPANS_PER_SURVEY}`,
-    });
-    if (spans.length === SPANS_PER_SURVEY) completeToUs = extentOf(spans, ({ startUs }) => startUs)[1] - 1;
-    return spans;
+  const [[newest], spans] = await server.askEach(node, newestSpan(period), {
+    ...querySpans(period),
+    rest: `ORDER BY r_startUs LIMIT ${SPANS_PER_SURVEY}`,
   });
-  return { found, completeToUs };
+  return {
+    found: contextsOf(newest?.flushedUs ?? 0, spans, await handlersOf(server, node, period, spans)),
+    completeToUs: spans.length < SPANS_PER_SURVEY ? period.toUs : extentOf(spans, ({ startUs }) => startUs)[1] - 1,
+  };
 }
 
-async function contextsOf(
-  server: Server,
-  node: Node,
-  period: Period,
-  readSpans: () => Promise<QuerySpan[]>,
-): Promise<HeaderContexts> {
-  // How far the table is flushed is read before the spans, so that no span up to that time can be missed.
-  const [latest] = await server.ask(node, {
-    table: TABLE,
-    columns: { flushedUs: number('max(finish_time_us)') },
-    where: finishedBetween(period.fromUs - IN_USE_US, period.toUs + 60e6),
-  });
-  const flushedUs = latest?.flushedUs ?? 0;
-  if (flushedUs === 0) return NO_HEADERS;
-
-  const spans = flushedUs < period.fromUs - HANDLER_LAG_US ? [] : await readSpans();
-  const callers = new Map<string, SpanContext>();
+async function handlersOf(server: Server, node: Node, period: Period, spans: QuerySpan[]): Promise<Handler[]> {
+  const handlers: Handler[][] = [];
   for (const some of chunksOf(spans, IDS_PER_QUERY)) {
-    const handlers = await server.ask(node, {
-      table: TABLE,
-      columns: {
-        id: text('toString(span_id)'),
-        traceId: text("replaceAll(toString(trace_id), '-', '')"),
-        spanId: text(hexOf('parent_span_id')),
-      },
-      where: `${runningIn(period)} AND endsWith(operation_name, 'Handler') AND parent_span_id != 0 AND span_id IN (${some.map(({ handler }) => BigInt(handler)).join(', ')})`,
-    });
-    for (const { id, ...caller } of handlers) if (isValidTraceId(caller.traceId)) callers.set(id, caller);
+    const only = ` AND span_id IN (${some.map(({ handler }) => BigInt(handler)).join(', ')})`;
+    handlers.push(await server.ask(node, handlerSpans(period, only)));
   }
+  return handlers.flat();
+}
+
+function contextsOf(flushedUs: number, spans: QuerySpan[], handlers: Handler[]): HeaderContexts {
+  if (flushedUs === 0) return NO_HEADERS;
+  const callers = new Map<string, SpanContext>();
+  for (const { id, ...caller } of handlers) if (isValidTraceId(caller.traceId)) callers.set(id, caller);
   const byId = groupBy(spans, ({ idHash }) => idHash);
   return {
     callerOf(query) {

@@ -23,6 +23,7 @@ import {
   type Logged,
 } from './query-lookup.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
+import { RecentQueries } from './recent-queries.js';
 
 export type Resolved = Context | typeof WAIT;
 
@@ -46,11 +47,11 @@ const wantedFor = (query: Logged, atUs: number) => ({
   endUs: query.type === QUERY_START ? atUs + FAR_SECONDS * 1e6 : query.timeUs,
 });
 
-function ownerOf(logged: Logged, { caller, cause }: Context, config: SourceConfig): Owner {
+function ownerOf(logged: QueryIdentity, own: boolean, { caller, cause }: Context, config: SourceConfig): Owner {
   const query = cause ? { ...logged, user: cause.user } : logged;
   const traceId = cause?.traceId ?? place(query, caller).traceId;
   const excluded = cause?.excluded || isExcluded(query, config);
-  const { spanId, text, tables, user, own } = query;
+  const { spanId, text, tables, user } = query;
   const dropped = excluded || isDropped(query, traceId, config);
   const sampleRate = sampleRateOf(query, config);
   return { traceId, spanId, text, parsed: wasParsed(query), tables, user, own, excluded, dropped, sampleRate };
@@ -59,6 +60,7 @@ function ownerOf(logged: Logged, { caller, cause }: Context, config: SourceConfi
 /** Finds, in other tables, the trace and the query that a row belongs to. Each source has one. */
 export class TraceContextResolver {
   private readonly callers: ParentSpanFinder;
+  private readonly recent = new RecentQueries<Resolved>();
 
   constructor(private readonly server: Server) {
     this.callers = new ParentSpanFinder(server);
@@ -75,11 +77,15 @@ export class TraceContextResolver {
     // The usual slice needs no other table.
     const needsLookup = (query: QueryIdentity) =>
       isShard(query) || hasCause(query) || query.text.includes('traceparent=');
-    if (!hasSpanLog(scope.node) && !queries.some(needsLookup)) return rows.map(() => NO_CONTEXT);
-    return this.ofQueries(
-      queries.map((query) => ({ query, atUs: timeOf(query), endUs: timeOf(query) })),
-      scope,
-    );
+    const contexts =
+      hasSpanLog(scope.node) || queries.some(needsLookup)
+        ? await this.ofQueries(
+            queries.map((query) => ({ query, atUs: timeOf(query), endUs: timeOf(query) })),
+            scope,
+          )
+        : rows.map(() => NO_CONTEXT);
+    this.remember(queries, contexts, scope);
+    return contexts;
   }
 
   /** Places each statement in its trace, as the stream of its own node does. A per-host query gives way to its cause. */
@@ -96,7 +102,10 @@ export class TraceContextResolver {
       const contexts = await this.ofQueries(wanted, { ...scope, node });
       wanted.forEach(({ query }, i) => {
         const context = contexts[i]!;
-        placed.set(query, context === WAIT ? WAIT : (context.cause ?? ownerOf(query, context, scope.settings.config)));
+        placed.set(
+          query,
+          context === WAIT ? WAIT : (context.cause ?? ownerOf(query, query.own, context, scope.settings.config)),
+        );
       });
     }
     return statements.map((statement) => statement && placed.get(statement.query));
@@ -120,19 +129,51 @@ export class TraceContextResolver {
     });
   }
 
+  private remember(queries: readonly (QueryIdentity & Stamped)[], contexts: Resolved[], { node }: LookupScope): void {
+    const [fromUs, toUs] = extentOf(queries, timeOf);
+    this.recent.readUpTo(node.id, toUs);
+    // A SELECT that succeeds seldom has a part or a line, and on a busy server it would push out the queries that do.
+    const isBusy = isDense(queries.length, { fromUs, toUs });
+    queries.forEach((query, i) => {
+      if (!isBusy || query.kind !== 'Select' || query.code !== 0)
+        this.recent.add({ node: node.id, query, found: contexts[i]! });
+    });
+  }
+
+  /** The context of a row whose query has just been read or is about to be. Undefined if the server must be asked. */
+  private fromRecent(row: OwnedRow & Stamped, scope: LookupScope): Resolved | undefined {
+    const { node, settings } = scope;
+    const atUs = timeOf(row);
+    const recent = this.recent.runningAt(node.id, row.idHash, atUs);
+    if (!recent) {
+      // query_log is moving and has not got this far, so the row's query will come with one of its next flushes.
+      const newestUs = this.recent.newestOn(node.id) ?? 0;
+      return newestUs < atUs && mayWait(newestUs, scope) && mayWait(atUs, scope) ? WAIT : undefined;
+    }
+    const { query, found } = recent;
+    if (found === WAIT) return mayWait(atUs, scope) ? WAIT : undefined;
+    // chtail's own queries are filtered on the server, so none of them is among those that were read.
+    return { owner: ownerOf(query, false, found, settings.config) };
+  }
+
   private async ownersOf(rows: readonly (OwnedRow & Stamped)[], scope: LookupScope): Promise<Resolved[]> {
     if (!scope.node.tables.has('query_log')) return rows.map(() => NO_CONTEXT);
-    const owners = await this.findOwners(rows.filter(namesQuery), scope);
+    const known = rows.map((row) => (namesQuery(row) ? this.fromRecent(row, scope) : NO_CONTEXT));
+    const sought = rows.filter((_, i) => !known[i]);
+    if (sought.length === 0) return known as Resolved[];
+
+    const owners = await this.findOwners(sought, scope);
     const found = [...owners];
     const contexts = await this.ofQueries(
       found.map(([row, query]) => wantedFor(query, timeOf(row))),
       scope,
     );
     const contextByRow = new Map(found.map(([row], i) => [row, contexts[i]!] as const));
-    return rows.map((row) => {
+    return rows.map((row, i) => {
+      if (known[i]) return known[i];
       const [query, context] = [owners.get(row), contextByRow.get(row)];
-      if (!query || !context) return namesQuery(row) && mayWait(timeOf(row), scope) ? WAIT : NO_CONTEXT;
-      return context === WAIT ? WAIT : { owner: ownerOf(query, context, scope.settings.config) };
+      if (!query || !context) return mayWait(timeOf(row), scope) ? WAIT : NO_CONTEXT;
+      return context === WAIT ? WAIT : { owner: ownerOf(query, query.own, context, scope.settings.config) };
     });
   }
 

@@ -23,6 +23,8 @@ export const COUNTERS = {
   gaps: 'Times that rows may have left a table before they were read.',
   server_drops: 'Log rows, or whole flushes, that the server says it threw away.',
   unlogged_queries: 'Queries that the server counted and that no readable row of query_log stands for.',
+  server_statements: "chtail's own statements that the node has run, as query_log has them.",
+  server_cpu_seconds: "CPU time that the node has spent on chtail's own statements, as query_log has it.",
 };
 
 export type CounterName = keyof typeof COUNTERS;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import { SourceError } from '../clickhouse/errors.js';
+import { mayBeOneTable } from '../clickhouse/errors.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { Subject } from '../internal-events/monitor.js';
 import { groupBy } from '../lists.js';
@@ -21,10 +21,6 @@ export interface MetricRead {
   onFailure?(): void;
 }
 
-/** The server has answered with an error or with silence, so a single table may be the cause. */
-const mayBeOneTable = (error: unknown): error is SourceError =>
-  error instanceof SourceError && (error.code !== undefined || error.silent);
-
 /** Reads a node's system tables in shared statements. A table that fails or hangs is asked alone until it recovers. */
 export class IsolatedReads {
   private readonly apart = new Set<string>();
@@ -39,9 +35,9 @@ export class IsolatedReads {
   ) {}
 
   /** Whether every table answered. Throws if the server as a whole cannot be reached. */
-  async round(reads: readonly MetricRead[], newStatement: () => Ask): Promise<boolean> {
+  async round(reads: readonly MetricRead[], newStatement: (sharedAs?: string) => Ask): Promise<boolean> {
     const startedAt = Date.now();
-    const [quick, slow] = [newStatement(), newStatement()];
+    const [quick, slow] = [newStatement('quick metrics'), newStatement('slow metrics')];
     const tables = groupBy(reads, ({ table }) => table);
     // A table that is no longer read, as when its grant was revoked, is no longer a problem.
     for (const table of this.apart) if (!tables.has(table)) this.runtime.monitor.recover({ ...this.subject, table });

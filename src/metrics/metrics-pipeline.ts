@@ -2,6 +2,7 @@ import { SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import type { Subject } from '../internal-events/monitor.js';
 import { USAGE } from '../internal-events/status.js';
+import { allEnded } from '../lists.js';
 import { StreamScheduler, type Consumer } from '../pipeline/stream-scheduler.js';
 import type { Runtime } from '../pipeline/runtime.js';
 import type { NodeTracker } from '../source/node-tracker.js';
@@ -72,9 +73,8 @@ export class MetricsPipeline implements Task {
 
   async poll(): Promise<boolean> {
     const nodes = await this.tracker.nodes();
-    const sampled = new Map<Node, Sample | undefined>();
     // Running work comes first: a query booked from its finish row must not then be seen running.
-    for (const node of nodes) sampled.set(node, await this.sample(node));
+    const sampled = new Map(await allEnded(nodes.map(async (node) => [node, await this.sample(node)] as const)));
     const failed = await this.scheduler.poll(nodes);
     for (const node of nodes) await this.metricsOf(node).divideInserts(node);
 

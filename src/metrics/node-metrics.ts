@@ -91,7 +91,7 @@ export class NodeMetrics {
     ];
     const complete = await this.reads.round(
       reads.filter(({ table }) => node.tables.has(table)),
-      () => source.server.askingTogether(node),
+      (sharedAs) => source.server.askingTogether(node, sharedAs),
     );
 
     const interval = this.aggregator.intervalTo(total.events?.timeUs ?? work.timeUs ?? Math.floor(node.now() * 1e6));

@@ -5,7 +5,6 @@ import type { NodeTracker } from '../source/node-tracker.js';
 import type { RowSignal, StreamKey } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import { tablesFor } from '../tables/index.js';
-import { PollInterval } from './poll-interval.js';
 import type { Task } from './poll-loop.js';
 import { SignalPipeline, type Route } from './signal-pipeline.js';
 import { haveDrawnLevel, keepOneSignal, rejoinStreams, splitSignalOf, splitStreams } from './signal-split.js';
@@ -30,7 +29,6 @@ export class Pipeline implements Task {
   readonly intervalMs: number;
   private main!: SignalPipeline;
   private catchUp: CatchUp | undefined;
-  private readonly interval: PollInterval;
 
   constructor(
     private readonly tracker: NodeTracker,
@@ -39,7 +37,6 @@ export class Pipeline implements Task {
     const { source, exporter, runtime } = route;
     this.subject = { source: source.name, destination: exporter.destination.name };
     this.intervalMs = source.config.poll_interval;
-    this.interval = new PollInterval(this.intervalMs);
     const split = splitSignalOf(runtime.state, this.subject);
     const hasBoth = exporter.signals.length > 1;
     if (split && !hasBoth) keepOneSignal(runtime.state, this.subject, split, exporter.signals[0]);
@@ -53,10 +50,6 @@ export class Pipeline implements Task {
   /** When a row that had been waiting for more than a minute last got through. */
   get backlogAt(): number {
     return Math.max(...this.pipelines().map(({ backlogAt }) => backlogAt));
-  }
-
-  periodMs(): number {
-    return this.interval.periodMs(Date.now());
   }
 
   backoffs(): Backoff[] {
@@ -81,12 +74,10 @@ export class Pipeline implements Task {
   }
 
   async poll(): Promise<boolean> {
-    const startedAt = Date.now();
     const nodes = await this.tracker.nodes();
     const readable = nodes.filter((node) => this.noticeMissingTables(node));
     const wasSplit = this.catchUp !== undefined;
     const complete = await this.pollSignals(nodes);
-    if (this.progressAt > startedAt) this.interval.delivered(startedAt, Date.now());
     // The signal that is being accepted has lost this poll to the other, and need not wait for the next.
     if (!wasSplit && this.splitIfOneSignalFails()) return this.poll();
     return complete && readable.length === nodes.length && this.tracker.incomplete === undefined;

@@ -4,7 +4,7 @@ import { Asleep, CODES, hasCode, SourceError } from '../clickhouse/errors.js';
 import { messageOf, StateError } from '../errors.js';
 import { Backoff, MAX_BACKOFF_MS } from '../export/backoff.js';
 import type { Subject } from '../internal-events/monitor.js';
-import { untilBeat } from './poll-interval.js';
+import { untilBeat } from './beat.js';
 import { backoffStepMs, type Runtime } from './runtime.js';
 
 /** However short the interval is, a source that is down is tried again after at most ten of these. */
@@ -17,8 +17,6 @@ export interface Task {
   readonly name: string;
   readonly subject: Subject;
   readonly intervalMs: number;
-  /** The time to the next poll, where that can be less than the interval. */
-  periodMs?(): number;
   /** When it last got something done. */
   readonly progressAt: number;
   /** Reports its own failures. Throws if its source failed, and returns false if only a part did. */
@@ -71,7 +69,7 @@ export async function pollForever(task: Task, runtime: Runtime, onPoll: (running
     const { complete, thrown } = await pollTraced(task, runtime).finally(() => onPoll(false));
     if (thrown) backoff.fail({ startedAt });
     else backoff.reset();
-    const periods = [task.periodMs?.() ?? Infinity, untilBeat(startedAt - firstAt, task.intervalMs)];
+    const periods = [untilBeat(startedAt - firstAt, task.intervalMs)];
     if (!complete && task.backoffs?.().length) periods.push(MAX_BACKOFF_MS);
     await sleepUntil(thrown ? backoff.until : startedAt + Math.min(...periods), runtime);
   }

@@ -5,6 +5,7 @@ import type { Backoff } from '../export/backoff.js';
 import type { Exporter } from '../export/exporter.js';
 import { describeFailure, type ExportFailure } from '../export/signal-exporter.js';
 import type { Subject } from '../internal-events/monitor.js';
+import { allEnded } from '../lists.js';
 import type { Source } from '../source/source.js';
 import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
@@ -40,13 +41,18 @@ export class SignalPipeline {
     readonly signals: readonly RowSignal[],
     catchingUp = false,
   ) {
-    const { source, exporter, limiter, runtime } = route;
+    const { source, enricher, exporter, limiter, runtime } = route;
     const consumer: Consumer<ShippedRow> = {
       name: exporter.destination.name,
       tables: tablesFor(source.config, signals),
       limiter,
       sink: (node, table, stream) => this.sinkOf(node, table as ShippedTable, stream),
       pacing: (table) => exporter.sender.pacingOf(this.signalsOf(table as ShippedTable)),
+      prepare: (prefetched) =>
+        enricher.prepare(
+          prefetched.map((each) => ({ ...each, table: each.table as ShippedTable })),
+          !runtime.once,
+        ),
       isHeld: (table) => this.signalsOf(table as ShippedTable).every((signal) => this.isWaiting(signal)),
       catchUpSignal: ({ name }) => (catchingUp && givesBothSignals(name) ? signals[0] : undefined),
     };
@@ -60,7 +66,11 @@ export class SignalPipeline {
     const isHeld = this.signals.some((signal) => this.isWaiting(signal));
     const isDue = (node: Node) =>
       !unfinished.has(node.id) || (!isHeld && this.scheduler.streamOf(node, 'query_log')?.tailer.caughtUp);
-    for (const node of nodes.filter(isDue)) if (!(await this.sendSummaries(node))) unfinished.add(node.id);
+    // The nodes go together, so that their reads share a statement.
+    const sending = nodes
+      .filter(isDue)
+      .map(async (node) => (await this.sendSummaries(node)) || unfinished.add(node.id));
+    await allEnded(sending);
     this.withdrawSummaries((id) => !nodes.some((node) => node.id === id));
     if (unfinished.size > 0) return false;
     for (const signal of this.signals) this.route.exporter.bySignal.get(signal)!.recover();

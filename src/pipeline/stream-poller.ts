@@ -10,7 +10,7 @@ import { Tailer } from '../tail/tailer.js';
 import type { Pacing, Recount, Sink, SinkFailure, Stamped } from '../tail/types.js';
 import { slowTickMs } from '../source/slow-tick.js';
 import type { Source } from '../source/source.js';
-import { TableReader } from '../source/table-reader.js';
+import { StreamReader } from '../source/stream-reader.js';
 import type { Loss } from '../tail/undelivered.js';
 
 /** One query fetches this many pages, because the server reads whole granules however few of their rows are wanted. */
@@ -26,6 +26,12 @@ const ifRenamed = (table: string) =>
     ? ` If an upgrade renamed the table, grant SELECT on system.${table}_0 (or _1, and so on) and run \`chtail verify --repair\`.`
     : '';
 
+/** The metric logs are flushed all the time, and hold no row's context. */
+const revisionsOf = (nodes: readonly Node[]): string =>
+  nodes
+    .flatMap(({ tables }) => [...tables].map(([name, { revision }]) => !name.endsWith('metric_log') && revision))
+    .join();
+
 /** A stored stream being tailed: when to recount how much, and what to report. */
 export class StreamPoller<Row> {
   readonly tailer: Tailer<Row & Stamped>;
@@ -37,6 +43,10 @@ export class StreamPoller<Row> {
   /** A probe has found a row, so counts take over until the next whole recount. */
   private stirred = false;
   private rows = 0;
+  /** The revisions of all log tables, when the last poll left rows that only wait for their context. */
+  private waitingAt: string | undefined;
+  /** The reader of the poll in progress. */
+  private reader: StreamReader<Row> | undefined;
 
   constructor(
     readonly stored: StoredStream,
@@ -78,11 +88,14 @@ export class StreamPoller<Row> {
     // Rows that the server left out of its answers may be anywhere in the window.
     const trusted = this.source.inspector.trusts(node, this.table.joins?.rows ?? this.table.name);
     if (!trusted) this.countedWholeAt = 0;
+    if (recount === 'recent' && !doubted && revision !== undefined && this.stillWaits(node)) return undefined;
+    this.waitingAt = undefined;
+    const { nodes } = this.source;
     const mustCount = doubted || overdue || !this.tailer.caughtUp;
 
     // The heartbeat has already said whether the table has changed, so a still one costs no query.
     if (mustCount || revision === undefined || revision !== this.revisions[recount]) {
-      const reader = this.readerOf(node);
+      const reader = (this.reader = this.readerOf(node));
       if (mustCount || (await this.mayHaveNews(reader, recount))) {
         const pageRows = Math.min(batch_size, pacing?.maxPageRows ?? Infinity);
         const rangeRows = (PAGES_PER_READ * pageRows) / 4 ** Math.min(failures, 4);
@@ -98,16 +111,28 @@ export class StreamPoller<Row> {
     this.revisions.recent = this.revisions[recount] = revision;
     if (recount === 'whole') [this.wholeAt, this.stirred] = [startedAt, false];
     if (this.tailer.caughtUp && trusted) this.stored.caughtUpAt = startedAt;
+    if (!this.tailer.caughtUp && nodes.includes(node)) this.waitingAt = revisionsOf(nodes);
     return undefined;
   }
 
-  private readerOf(node: Node): TableReader<Row> {
+  /** Fetches the range that `poll` has just yielded, ahead of its turn. */
+  prefetch(range: PlannedRange): Promise<(Row & Stamped)[] | undefined> {
+    return this.reader!.prefetch(range);
+  }
+
+  /** A row that waits for its context can be sent only after some log table's flush, or when `flush_wait` is over. */
+  private stillWaits(node: Node): boolean {
+    const isOver = node.now() - this.tailer.unfinishedFrom >= this.source.config.flush_wait / 1000;
+    return this.waitingAt !== undefined && !isOver && this.waitingAt === revisionsOf(this.source.nodes);
+  }
+
+  private readerOf(node: Node): StreamReader<Row> {
     this.stored.useFilters(this.table.filters(this.source.settingsOf(node)), node.now() - RETENTION_SECONDS);
-    return new TableReader(this.source, node, this.table, this.stored.epochs);
+    return new StreamReader(this.source, node, this.table, this.stored.epochs);
   }
 
   /** chtail's own queries change the log tables of a quiet server at every flush. A probe shows that this is all. */
-  private async mayHaveNews(reader: TableReader<Row>, recount: Recount): Promise<boolean> {
+  private async mayHaveNews(reader: StreamReader<Row>, recount: Recount): Promise<boolean> {
     const from = this.tailer.emptyFrom(recount, reader.now());
     return from === undefined || (this.stirred ||= await reader.probe(from, recount));
   }

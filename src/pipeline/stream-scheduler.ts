@@ -5,15 +5,17 @@ import { messageOf, StateError } from '../errors.js';
 import { Backoff } from '../export/backoff.js';
 import { describeFailure, type ExportFailure } from '../export/signal-exporter.js';
 import type { Subject } from '../internal-events/monitor.js';
+import { allEnded } from '../lists.js';
 import type { Source } from '../source/source.js';
 import { markOrigin, openStream } from '../source/stream-start.js';
 import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import { neededTable, type TableRead } from '../tables/table.js';
-import type { PlannedRange } from '../tail/ranges.js';
+import { rowsIn, type PlannedRange } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
 import type { Pacing, Sink, Stamped } from '../tail/types.js';
 import type { BacklogLimiter } from './backlog-limiter.js';
+import { prefetchSmallReads, type Prefetched } from './prefetch.js';
 import { backoffStepMs, type Runtime } from './runtime.js';
 import { StreamPoller } from './stream-poller.js';
 
@@ -27,6 +29,8 @@ export interface Consumer<Row> {
   name: string;
   tables: readonly TableRead<Row>[];
   sink(node: Node, table: TableRead<Row>, stream: StoredStream): Sink<Row & Stamped, ExportFailure>;
+  /** Sees the prefetched rows of all streams before any goes to its sink, so that its lookups can share a statement. */
+  prepare?(prefetched: Prefetched<Row>[]): Promise<void>;
   limiter: BacklogLimiter;
   pacing?(table: TableRead<Row>): Pacing;
   /** Whether the table's rows could go nowhere for now, so that reading them would be wasted. */
@@ -51,6 +55,7 @@ interface Tracked<Row> {
 }
 
 interface Work<Row> {
+  node: Node;
   tracked: Tracked<Row>;
   startedAt: number;
   steps: AsyncGenerator<PlannedRange, ExportFailure | undefined>;
@@ -112,15 +117,18 @@ export class StreamScheduler<Row> {
       if (tracked.backoff.isWaiting) return void unfinished.add(node.id);
       const sink = this.watching(this.consumer.sink(node, table, tracked.poller.stored));
       const steps = tracked.poller.poll(node, sink, tracked.readFailures, this.consumer.pacing?.(table));
-      await step({ tracked, startedAt: Date.now(), steps });
+      await step({ node, tracked, startedAt: Date.now(), steps });
     };
 
-    for (const node of nodes) {
-      // A node's tables begin together, so that their probes share a statement. A first step reads no rows.
-      const begun = this.consumer.tables.filter(({ name }) => node.tables.has(name)).map((table) => begin(node, table));
-      await Promise.allSettled(begun);
-      await Promise.all(begun);
-    }
+    // All streams begin together, so that their counts share a statement. A first step reads no rows.
+    const begun = nodes.flatMap((node) =>
+      this.consumer.tables.filter(({ name }) => node.tables.has(name)).map((table) => begin(node, table)),
+    );
+    await allEnded(begun);
+    const planned = queue.map(({ node, tracked: { table, poller }, next }) => ({ node, table, poller, range: next! }));
+    const prefetched = await prefetchSmallReads(planned, this.source.config);
+    await this.consumer.prepare?.(prefetched);
+
     const placeOf = ({ next, tracked }: Work<Row>) => next!.from + (tracked.isSuspect ? SUSPECT_YIELDS_SECONDS : 0);
     while (queue.length > 0) await step(queue.sort((a, b) => placeOf(b) - placeOf(a)).pop()!);
     return unfinished;
@@ -143,7 +151,7 @@ export class StreamScheduler<Row> {
     const { stopping } = this.runtime;
     stopping.throwIfAborted();
     if (this.consumer.isHeld?.(tracked.table)) return 'unfinished';
-    const large = (next?.buckets.reduce((sum, { rows }) => sum + rows, 0) ?? 0) > SMALL_READ_ROWS;
+    const large = next !== undefined && rowsIn(next) > SMALL_READ_ROWS;
     try {
       const result = await (large ? this.inTurn(() => steps.next()) : steps.next());
       if (next) tracked.isSuspect = result.done && result.value?.holds === 'signal' && result.value.mayBeRecords;

@@ -12,12 +12,14 @@ import { sentenceOf, type Diagnosis } from './diagnosis.js';
 import { isPassing } from './inspector.js';
 import type { KnownNode } from './known-node.js';
 import { missingGrantsNotice, noteOptionalTables } from './optional-grants.js';
+import { OwnCost } from './own-cost.js';
 import type { Source } from './source.js';
 
 type FailedFlushes = KnownNode['failedFlushes'];
 
-/** Reports what one node loses or hides: the inspector's diagnoses, unlogged queries and failed flushes. */
+/** Reports what one node loses or hides: the inspector's diagnoses, unlogged queries and failed flushes. It also counts what chtail costs the node. */
 export class NodeHealth {
+  readonly ownCost = new OwnCost();
   private readonly coverage: CoverageWatch;
   private readonly subject: Subject;
   private reported: Diagnosis[] = [];
@@ -36,7 +38,7 @@ export class NodeHealth {
   /** Asks the node, as a rule in one statement. Returns its failed flushes, for the next call. */
   async check(node: Node, failedFlushes: FailedFlushes): Promise<FailedFlushes> {
     const { source } = this;
-    const ask = source.server.askingTogether(node);
+    const ask = source.server.askingTogether(node, 'health');
     // A node that does not answer is reported by its streams, and a table that has changed is asked about again.
     const unlessFailing = <Result>(asking: Promise<Result>) =>
       asking.catch((error: unknown) => {
@@ -51,6 +53,7 @@ export class NodeHealth {
     const [flushes] = await Promise.all([
       unlessFailing(this.checkFlushes(node, ask, failedFlushes)),
       source.config.query_log.enabled && unlessFailing(this.checkCoverage(node, ask)),
+      source.config.query_log.enabled && unlessFailing(this.countOwnCost(node, ask)),
       source.inspector.inspect(node, ask),
     ]);
     return flushes ?? failedFlushes;
@@ -106,6 +109,13 @@ export class NodeHealth {
         `the server ran queries${whose} that have no readable row in query_log, so they are not delivered. ${UNLOGGED_CAUSES} \`chtail status\` has the count.`,
       );
     }
+  }
+
+  private async countOwnCost(node: Node, ask: Ask): Promise<void> {
+    const cost = await this.ownCost.readMore(node, ask, this.source.settingsOf(node));
+    if (!cost) return;
+    this.monitor.count('server_statements', this.subject, cost.statements);
+    this.monitor.count('server_cpu_seconds', this.subject, cost.cpuSeconds);
   }
 
   private async checkFlushes(node: Node, ask: Ask, last: FailedFlushes): Promise<FailedFlushes> {

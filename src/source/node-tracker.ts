@@ -2,6 +2,7 @@ import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import { messageOf } from '../errors.js';
 import type { Monitor } from '../internal-events/monitor.js';
+import { allEnded } from '../lists.js';
 import { RETENTION_SECONDS } from '../state/ledger.js';
 import { describeKept } from '../state/set-aside.js';
 import type { State } from '../state/state.js';
@@ -41,6 +42,11 @@ export class NodeTracker {
     );
   }
 
+  /** The share of a core that chtail's statements have lately taken, on each node where that is known. */
+  ownCores(): number[] {
+    return this.source.nodes.flatMap(({ id }) => this.health.get(id)?.ownCost.cores ?? []);
+  }
+
   nodes(): Promise<Node[]> {
     if (!this.latest || Date.now() - this.latest.at > Math.min(SHARE_FOR_MS, this.source.config.poll_interval / 2)) {
       const latest = { at: Infinity, nodes: this.refresh().finally(() => (latest.at = Date.now())) };
@@ -70,7 +76,7 @@ export class NodeTracker {
       this.track(nodes);
       if (isTick) this.thoroughAt = Date.now();
       // A node is inspected before its first poll, which might otherwise close minutes on answers that are short.
-      for (const node of nodes) await this.checkHealth(node, isTick || !source.inspector.hasInspected(node));
+      await allEnded(nodes.map((node) => this.checkHealth(node, isTick || !source.inspector.hasInspected(node))));
       monitor.recover(subject);
       if (this.asleep) monitor.log.info(subject, 'polling resumes');
       this.asleep = undefined;

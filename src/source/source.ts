@@ -8,6 +8,7 @@ import type { Attributes } from '../signals/records.js';
 import { tablesToDescribe } from '../tables/index.js';
 import type { Settings } from '../tables/table.js';
 import { Inspector } from './inspector.js';
+import { SharedReads } from './shared-reads.js';
 
 /** A configured source: how to reach it, and which of its queries are chtail's own. It keeps no position. */
 export class Source {
@@ -17,6 +18,8 @@ export class Source {
   /** The nodes that answered last. */
   nodes: Node[] = [];
   private readonly writers: ClickHouseWriter[];
+  private readonly destinations: number;
+  private readonly sharedReads = new WeakMap<Node, SharedReads>();
 
   constructor(
     readonly config: SourceConfig,
@@ -24,6 +27,7 @@ export class Source {
   ) {
     this.link = connect(config, tablesToDescribe(config));
     this.server = this.link.server;
+    this.destinations = destinations.length;
     this.writers = destinations.flatMap((destination) => backendOf(destination).clickHouseWriter?.(destination) ?? []);
   }
 
@@ -34,6 +38,13 @@ export class Source {
   async discover(thorough = true): Promise<Node[]> {
     this.nodes = await this.server.discover(thorough);
     return this.nodes;
+  }
+
+  /** Each discovery describes a node in a new object, so no read outlives its poll. With one destination none is shared. */
+  sharedReadsOf(node: Node): SharedReads | undefined {
+    if (this.destinations > 1 && !this.sharedReads.has(node))
+      this.sharedReads.set(node, new SharedReads(this.destinations));
+    return this.sharedReads.get(node);
   }
 
   settingsOf(node: Node): Settings {

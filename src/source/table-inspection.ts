@@ -191,7 +191,8 @@ async function silentShards({ ask, node }: Inspection, shipped: ShippedTable, ta
   const shards = await ask({
     table: name,
     unconditional: true,
-    columns: { shard: number('_shard_num'), of: number('max(materialize(shardCount()))') },
+    // 24.8 cannot resolve _shard_num inside a cluster read.
+    columns: { shard: number('materialize(shardNum())'), of: number('max(materialize(shardCount()))') },
     rest: `WHERE ${layoutOf(shipped, table).between(Math.floor(node.now()) - 86_400)} GROUP BY r_shard`,
   });
   if (!shards[0] || shards.length >= shards[0].of) return undefined;

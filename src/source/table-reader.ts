@@ -1,11 +1,11 @@
-import { number, type Columns } from '../clickhouse/columns.js';
+import { number, text, type Columns } from '../clickhouse/columns.js';
 import { SourceError } from '../clickhouse/errors.js';
 import { SETTINGS_DIGEST_SQL } from '../clickhouse/login-settings.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
 import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
-import { list, literal } from '../clickhouse/sql.js';
-import { isSystemKey, partsOf } from '../clickhouse/table-key.js';
+import { literal } from '../clickhouse/sql.js';
+import { familyOf, isSystemKey, partsOf } from '../clickhouse/table-key.js';
 import type { FilterEpoch } from '../state/stream.js';
 import { layoutOf, type RowLayout, type Settings, type TableRead } from '../tables/table.js';
 import { planRanges } from '../tail/ranges.js';
@@ -19,6 +19,7 @@ import {
   type Recount,
   type Stamped,
 } from '../tail/types.js';
+import type { Slice } from './shared-reads.js';
 import type { Source } from './source.js';
 
 /** About 500 queries. Their rows, twice this in memory, are then mostly gone before V8 has to move them twice. */
@@ -26,6 +27,22 @@ const MAX_SLICE_BYTES = 300_000;
 const MAX_SLICE_ROWS = 1000;
 /** Where the server cannot stream a read, it holds this many rows at a time, or all those of one second. */
 const UNSTREAMED_ROWS = 2000;
+
+interface PresentTable {
+  name: string;
+  uuid: string;
+  digest: string;
+}
+
+/** The same for every system table, so that a statement which counts several has it once. */
+function presentTables(key: string): Select<PresentTable> {
+  const { database, table } = partsOf(key);
+  return {
+    table: 'tables',
+    columns: { name: text('name'), uuid: text('uuid'), digest: text(SETTINGS_DIGEST_SQL) },
+    where: `database = ${literal(database)}${isSystemKey(key) ? '' : ` AND name = ${literal(table)}`}`,
+  };
+}
 
 /** Each row goes by the filters of its own time. The result is still conditions that exclude each other. */
 function conditionsOf(epochs: readonly FilterEpoch[], second: string): string[] {
@@ -53,7 +70,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   /** Without `epochs`, the filters of the present config apply to every row. */
   constructor(
     source: Source,
-    private readonly node: Node,
+    protected readonly node: Node,
     private readonly table: TableRead<Row>,
     epochs: readonly FilterEpoch[] = [],
   ) {
@@ -83,29 +100,22 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   }
 
   async count(from: number, to: number | undefined, limit: number, closing = true): Promise<Bucket[]> {
-    const selectOf = (wanted: string, where: string): Select<Bucket> => ({
+    const selectOf = (wanted: string, commonWhere?: string): Select<Bucket> => ({
       table: this.from,
       columns: {
         second: number(this.layout.second),
         rows: number(`countIf(${wanted})`),
         stamps: number(`sumIf(toInt64(${this.layout.micros}), ${wanted})`),
       },
-      where,
+      where: this.layout.between(Math.max(1, from), to),
+      commonWhere,
       rest: `GROUP BY r_second ORDER BY r_second LIMIT ${limit}`,
     });
     // The first sees every second. The costlier conditions go in WHERE, where the server reads their columns lazily.
     const [cheapest, ...others] = this.conditions;
-    const range = this.layout.between(Math.max(1, from), to);
-    const costlier = others.map((condition) => selectOf('1', `${range} AND (${condition})`));
-    const checks = closing ? [this.tablesCheck()] : [];
-    const answer = await this.server.ask(this.node, selectOf(`(${cheapest})`, range), ...costlier, ...checks);
-    const known = this.node.tables.get(this.table.name)!.uuids.size;
-    const check = answer.find(({ second }) => second === 0);
-    if (closing && (check?.rows !== known || check.stamps !== known)) {
-      this.server.forgetDetails();
-      throw new ShortRead("it was renamed or replaced during the poll, or the settings of chtail's login changed.");
-    }
-    const parts = answer.filter(({ second }) => second > 0);
+    const costlier = others.map((condition) => selectOf('1', condition));
+    const counts = [selectOf(`(${cheapest})`), ...costlier];
+    const parts = closing ? await this.checked(counts) : (await this.server.askEach(this.node, ...counts)).flat();
     const buckets = new Map<number, Bucket>();
     for (const { second, rows, stamps } of parts) {
       const sum = buckets.get(second);
@@ -115,16 +125,13 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   }
 
   /** Whether a wanted row may be there from the second `from` on. It costs the server much less than a count. */
-  async probe(from: number, recount: Recount): Promise<boolean> {
+  probe(from: number, recount: Recount): Promise<boolean> {
     const rough = recount === 'recent' ? this.table.roughFilter?.(this.settings) : undefined;
-    const where = rough ? `${this.layout.between(from)} AND ${rough}` : this.wanted({ from });
-    try {
-      return await this.server.hasRow(this.node, { table: this.from, where });
-    } catch (error) {
-      // The fault may be that of another table in the same statement. The count that follows will tell.
-      if (error instanceof SourceError && error.code !== undefined) return true;
-      throw error;
-    }
+    return this.server.hasRow(this.node, {
+      table: this.from,
+      ...this.wanted({ from }),
+      ...(rough && { commonWhere: rough }),
+    });
   }
 
   async minutes(range: Range): Promise<Map<number, Checksummed>> {
@@ -135,7 +142,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
         rows: number('count()'),
         checksum: number(`sum(${this.key} % ${CHECKSUM_MODULUS}) % ${CHECKSUM_MODULUS}`),
       },
-      where: this.wanted(range),
+      ...this.wanted(range),
       rest: 'GROUP BY r_minute',
     });
     return new Map(minutes.sort((a, b) => a.minute - b.minute).map(({ minute, ...found }) => [minute, found]));
@@ -147,7 +154,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     for await (const { rows } of this.server.read(this.node, {
       table: this.from,
       columns: this.stampColumns(),
-      where: this.wanted(range),
+      ...this.wanted(range),
     }))
       stamps.push(rows);
     return stamps.flat();
@@ -161,27 +168,35 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     } as Columns<Row & Stamped>;
     // By the sort key, so that the server streams. One second may hold any number of rows, and is left unsorted.
     const rest = range.from < range.to ? `ORDER BY ${this.layout.sortKey}, r_micros` : '';
-    return { table: this.from, columns, where: this.wanted(range), rest };
+    return { table: this.from, columns, ...this.wanted(range), rest };
   }
 
   async *slices(range: Range): AsyncGenerator<(Row & Stamped)[]> {
-    let slice: (Row & Stamped)[] = [];
-    let bytes = 0;
-    const maxRows = Math.min(this.settings.config.batch_size, MAX_SLICE_ROWS);
-    for await (const chunk of this.chunks(range)) {
-      const rowBytes = chunk.bytes / chunk.rows.length;
-      for (const row of chunk.rows) {
-        bytes += rowBytes;
-        if (slice.push(row) < maxRows && bytes < MAX_SLICE_BYTES) continue;
-        yield slice;
-        slice = [];
-        bytes = 0;
-      }
-    }
-    if (slice.length > 0) yield slice;
+    for await (const { rows } of this.sizedSlices(range)) yield rows;
   }
 
-  private async *chunks(range: Range): AsyncGenerator<{ rows: (Row & Stamped)[]; bytes: number }> {
+  protected sizedSlices(range: Range): AsyncGenerator<Slice<Row & Stamped>> {
+    return this.sliced(this.chunks(range));
+  }
+
+  protected async *sliced(
+    chunks: AsyncIterable<Slice<Row & Stamped>> | Slice<Row & Stamped>[],
+  ): AsyncGenerator<Slice<Row & Stamped>> {
+    let slice: Slice<Row & Stamped> = { rows: [], bytes: 0 };
+    const maxRows = Math.min(this.settings.config.batch_size, MAX_SLICE_ROWS);
+    for await (const chunk of chunks) {
+      const rowBytes = chunk.bytes / chunk.rows.length;
+      for (const row of chunk.rows) {
+        slice.bytes += rowBytes;
+        if (slice.rows.push(row) < maxRows && slice.bytes < MAX_SLICE_BYTES) continue;
+        yield slice;
+        slice = { rows: [], bytes: 0 };
+      }
+    }
+    if (slice.rows.length > 0) yield slice;
+  }
+
+  private async *chunks(range: Range): AsyncGenerator<Slice<Row & Stamped>> {
     const select = this.rowsOf(range);
     if (range.from === range.to || this.server.streams(this.node, select))
       return yield* this.server.read(this.node, select);
@@ -200,29 +215,30 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   }
 
   /**
-   * Asked with a count, as second 0: how many tables of this name there are, and how many of them are known. A count
-   * of a new query_log alone, after a rename, would close the minutes that are still unread in the old one. None count as
-   * known if the login's settings have changed, since the new ones may have cut the count short.
+   * A count that may close minutes is asked together with the node's tables and the login's settings. A count of a new
+   * query_log alone, after a rename, would close the minutes that are still unread in the old one, and new settings may
+   * have cut the count short.
    */
-  private tablesCheck(): Select<Bucket> {
-    const key = this.from;
-    const { database, table } = partsOf(key);
-    const known = [...this.node.tables.get(key)!.uuids].map(([name, uuid]) => partsOf(name).table + uuid);
-    const named = isSystemKey(key) ? `match(name, '^${table}(_[0-9]+)?$')` : `name = ${literal(table)}`;
-    return {
-      table: 'tables',
-      columns: {
-        second: number('toUInt32(0)'),
-        rows: number('count()'),
-        stamps: number(
-          `toInt64(countIf(concat(name, toString(uuid)) IN ${list(known)} AND ${SETTINGS_DIGEST_SQL} = ${literal(this.node.settingsDigest)}))`,
-        ),
-      },
-      where: `database = ${literal(database)} AND ${named}`,
-    };
+  private async checked(counts: Select<Bucket>[]): Promise<Bucket[]> {
+    const { node } = this;
+    const [present, ...parts] = await this.server.askEach<[PresentTable, ...Bucket[]]>(
+      node,
+      presentTables(this.from),
+      ...counts,
+    );
+    const uuids = new Map([...node.tables.get(this.from)!.uuids].map(([key, uuid]) => [partsOf(key).table, uuid]));
+    const members = present.filter(({ name }) => !isSystemKey(this.from) || familyOf(name) === this.from);
+    const isKnown = ({ name, uuid, digest }: PresentTable) =>
+      uuids.get(name) === uuid && digest === node.settingsDigest;
+    if (members.length === uuids.size && members.every(isKnown)) return parts.flat();
+    this.server.forgetDetails();
+    throw new ShortRead("it was renamed or replaced during the poll, or the settings of chtail's login changed.");
   }
 
-  private wanted({ from, to }: { from: number; to?: number }): string {
-    return `${this.layout.between(from, to)} AND (${this.conditions.map((condition) => `(${condition})`).join(' OR ')})`;
+  private wanted({ from, to }: { from: number; to?: number }): { where: string; commonWhere: string } {
+    return {
+      where: this.layout.between(from, to),
+      commonWhere: this.conditions.map((condition) => `(${condition})`).join(' OR '),
+    };
   }
 }

@@ -70,6 +70,7 @@ export const queryPlans: LogTable<SlowQueryRow> = {
   filters: (settings) => [
     `query_duration_ms >= ${settings.config.query_log.slow_threshold} AND ((${QUERY_LOG_ROWS.filters(settings).join(') OR (')}))`,
   ],
+  roughFilter: ({ config }) => `query_duration_ms >= ${config.query_log.slow_threshold}`,
   columns,
   // The server logs no main pipeline for a query that failed, and its subqueries alone would blame the wrong step.
   planOf: (row) => (hasFailed(row) ? undefined : row),

@@ -37,3 +37,6 @@ export function planRanges(
   }
   return ranges;
 }
+
+/** How many rows were counted in the seconds that differ. */
+export const rowsIn = ({ buckets }: PlannedRange): number => buckets.reduce((sum, { rows }) => sum + rows, 0);

@@ -94,6 +94,11 @@ export class Tailer<Row extends Stamped> {
     return this.unfinished === Infinity;
   }
 
+  /** The first second that has a row outstanding. */
+  get unfinishedFrom(): number {
+    return this.unfinished;
+  }
+
   /** No wanted row has been seen in this second or a later one, and none is outstanding. */
   get noRowsFrom(): number {
     const { origin, cursorUs } = this.ledger.position;

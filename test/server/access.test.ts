@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { READER } from '../support/clickhouse.js';
 import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
 import { relay } from '../support/proxy.js';
-import { emptyLogs, logged, ownServers, scene, sharedServers } from '../support/scene.js';
+import { emptyLogs, logged, ownServers, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually, sleep } from '../support/wait.js';
 
 const narrow = (...tables: string[]) => ({
@@ -158,8 +158,10 @@ test("chtail's own queries and lines are left out, and a query that copies their
 });
 
 test('a poll reads none of 300,000 older rows, in a renamed table or not', async () => {
-  const [server] = servers;
+  const [server] = await ownServers(WITHOUT_OWN_LINES);
   await emptyLogs(server);
+  // A merge would put old and new rows in one granule, which the server reads whole.
+  for (const table of ['query_log', 'text_log', 'part_log']) await server.quietly(`SYSTEM STOP MERGES system.${table}`);
   for (const plant of [plantQueries, plantLines, plantParts]) {
     await plant(server, 'old', { at: `${secondsAgo(7200)} - number * 1000`, rows: 100_000 });
     await plant(server, 'new', { at: secondsAgo(130) });
@@ -172,13 +174,16 @@ test('a poll reads none of 300,000 older rows, in a renamed table or not', async
   const { most } = await eventually(async () => {
     await server.flush();
     const [read] = await server.rows(
-      `SELECT max(read_rows) AS most, count() AS queries FROM system.query_log WHERE user = '${READER.username}' AND type = 'QueryFinish'`,
+      `SELECT max(ProfileEvents['RowsReadByMainReader'] + ProfileEvents['RowsReadByPrewhereReaders']) AS most, count() AS queries
+       FROM system.query_log WHERE user = '${READER.username}' AND type = 'QueryFinish'`,
     );
     expect(read.queries).toBe(proxy.statements.length);
     return read;
   });
   expect(receiver.ids('spans', '')).toEqual(['new0']);
-  expect(most).toBeLessThan(30_000);
+  // The least that can be read of the old rows is their last granule, which has 100,000 % 8,192 = 1,696 of them.
+  expect(most).toBeGreaterThan(0);
+  expect(most).toBeLessThan(1000);
 });
 
 test('check lists what works, and gives the fix for what does not', async () => {

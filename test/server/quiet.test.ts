@@ -51,7 +51,7 @@ async function quietLane(more: object = {}) {
     request.mockClear();
     expect(await scheduler.poll(nodes)).toEqual(new Set());
     return request.mock.calls.map(([sql]) =>
-      sql.includes('_search') ? 'probe' : sql.includes('r_stamps') ? 'count' : 'read',
+      sql.includes('r_found') ? 'probe' : sql.includes('r_stamps') ? 'count' : 'read',
     );
   }
   await poll(WHOLE);
@@ -62,7 +62,7 @@ test('one probe covers every table that chtail itself has changed, and a count c
   const { poll, received } = await quietLane();
   expect(await poll(RECENT)).toEqual(['probe']);
   for (let minute = 1; minute < 10; minute++) expect(await poll(WHOLE)).toEqual(['probe']);
-  expect(await poll(WHOLE)).toEqual(['count', 'count', 'count']);
+  expect(await poll(WHOLE)).toEqual(['count']);
   expect(received).toEqual([]);
 });
 

@@ -95,7 +95,8 @@ test('SIGTERM finishes the request in flight and commits it', async () => {
   const ids = await plantQueries(servers[0], 'term-', { at: secondsAgo(5), rows: 50 });
   const running = agent.start('run');
   receiver.answer = async () => {
-    running.child.kill('SIGTERM');
+    // A second signal would end it at once.
+    if (!running.child.killed) running.child.kill('SIGTERM');
     await sleep(700);
     return undefined;
   };

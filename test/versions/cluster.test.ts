@@ -110,11 +110,16 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     await running.stop();
     expect(receiver.ids('spans', 'q-')).toEqual(ids);
     for (const id of ids) expect(receiver.querySpan(id).resource['host.name']).toBe(id.split('-')[1]);
-    expect(await agent.json('verify')).toMatchObject({ code: 0, errors: [] });
+    const verdict = await agent.json('verify');
+    expect(verdict).toMatchObject({ code: 0, errors: [] });
+    expect(verdict.warnings.join()).not.toContain('shards show rows');
 
     const alone = await scene(nodes[0].url);
     expect((await alone.agent.once()).stderr).toContain('its rows from ch1 are not read by this source');
     expect(alone.receiver.ids('spans', 'q-')).toEqual(ids.slice(0, 20));
+
+    await nodes[1].halt();
+    expect((await alone.agent.exec('check')).stdout).toContain('only 1 of its 2 shards show rows');
   });
 
   test('of a replicated query_log, a node is read for its own rows only', async () => {

@@ -161,7 +161,8 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
       return { agent, stdout };
     };
     const fresh = await grantsOf({ username: 'new-reader', password: 'new-secret' });
-    expect(fresh.stdout).toContain("ON CLUSTER '{cluster}'");
+    expect(fresh.stdout).toContain("CREATE USER IF NOT EXISTS `new-reader` ON CLUSTER '{cluster}'");
+    expect(fresh.stdout).not.toContain('new-secret');
     expect((await fresh.agent.exec('check')).stdout).toContain('0 failed, 0 warnings');
     expect(await server.sql("SELECT getSetting('readonly')", { user: 'new-reader', password: 'new-secret' })).toBe('1');
 

@@ -51,6 +51,7 @@ export class Page {
         server_drops: monitor.total('server_drops'),
       },
       coverage: observed.agent.coverage(),
+      own_cores: observed.agent.trackers.flatMap((tracker) => tracker.ownCores()),
       collects: config.sources.some(({ metrics }) => metrics.enabled),
       charted: this.history.list(),
     };
