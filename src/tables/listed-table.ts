@@ -22,7 +22,8 @@ const MAY_HOLD_TEXT = /\b(?:String|FixedString|JSON|Object|Dynamic|AggregateFunc
 /** In a system table these hold names and ids, which are not masked anywhere else either. */
 const NAME_COLUMN =
   /^(?:user|initial_user|database|table|id|version|build_id|git_hash|trace_full|roles|profiles|(?:client_)?hostname|client_name|\w*query_id)$/;
-const STATEMENT_COLUMN = /^(?:query|formatted_query|statement|sql)$/;
+/** Only in a system table is such a column sure to hold SQL, in which a bare word is a name and no value. */
+const STATEMENT_COLUMN = /^(?:formatted_)?query$/;
 
 interface Cell {
   /** Undefined for NULL. */
@@ -69,7 +70,9 @@ export function listedTable(listed: ListedTableConfig): Omit<LogTable<ListedRow>
   function valueAt(row: ListedRow, i: number, known: MessageContext, { config }: RecordSettings) {
     const { value, isFreeText } = row[`cell${i}`]!;
     if (!isFreeText || typeof value !== 'string' || value === '') return value;
-    return STATEMENT_COLUMN.test(sent[i]!) ? queryText(value, false, config) : freeText(value, known, config);
+    return isSystem && STATEMENT_COLUMN.test(sent[i]!)
+      ? queryText(value, false, config)
+      : freeText(value, known, config);
   }
 
   return {

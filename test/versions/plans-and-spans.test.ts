@@ -3,7 +3,8 @@ import { describe, expect, test } from 'vitest';
 import { FULL_VERSIONS, READER, type ClickHouse } from '../support/clickhouse.js';
 import type { ReceivedSpan } from '../support/otlp.js';
 import type { Receiver } from '../support/receiver.js';
-import { scene, sharedServers } from '../support/scene.js';
+import { logged, ownServers, scene, sharedServers } from '../support/scene.js';
+import { runSqlFiles, WITHOUT_READER } from '../support/sql-reader.js';
 import { eventually } from '../support/wait.js';
 
 const SECRET = /hunter2|\b4711\b/;
@@ -181,4 +182,43 @@ describe.each([...FULL_VERSIONS, '26.7'] as const)('on %s', (version) => {
     });
     expect(textsOf(alone.receiver.spans)).not.toMatch(SECRET);
   });
+});
+
+test('in a cluster of two versions, a shard has its own plan, and a node without the grant still sends its queries', async () => {
+  const servers = await ownServers(
+    ...FULL_VERSIONS.map((version) => ({ version, with: ['processors_profile_log'], users: WITHOUT_READER })),
+  );
+  await Promise.all(servers.map((server) => runSqlFiles(server, READER.password, 'reader', 'reader-cluster')));
+  const [initiator, shard] = servers;
+  await initiator.quietly('REVOKE SELECT ON system.processors_profile_log FROM chtail');
+  const traceId = await traced(initiator, 'spread', 'SELECT sleep(0.6) FROM cluster(default, system.one)');
+  await flushSpans(initiator, [traceId]);
+  await eventually(async () => {
+    await shard.flush();
+    return shard.quietly("SELECT 1 FROM system.opentelemetry_span_log WHERE operation_name = 'TCPHandler'");
+  }, 60_000);
+
+  const { agent, receiver } = await scene(initiator.url, {
+    cluster: 'default',
+    query_log: { slow_threshold: '590ms' },
+    opentelemetry_span_log: { enabled: true },
+  });
+  const { stderr } = await agent.once();
+  expect(logged(stderr, /processors_profile_log/)).toEqual([expect.stringContaining('`chtail grants`')]);
+  const spans = receiver.spans.filter((span) => span.traceId === traceId);
+  const root = receiver.querySpan('spread');
+  const shardSpan = spans.find((span) => 'clickhouse.query_type' in span.attributes && span !== root)!;
+  expect(spans.filter((span) => !spans.some(({ spanId }) => spanId === span.parentSpanId))).toEqual([root]);
+  expect(spans.some(({ parentSpanId }) => parentSpanId === shardSpan.spanId)).toBe(true);
+  expect(
+    receiver.logs
+      .filter((log) => log.traceId === traceId)
+      .map(({ event, spanId }) => [event, spanId])
+      .sort(),
+  ).toEqual([
+    ['clickhouse.query', root.spanId],
+    ['clickhouse.query_plan', shardSpan.spanId],
+  ]);
+  const [check, verify] = [await agent.exec('check'), await agent.exec('verify')];
+  expect([check.code, verify.code], check.stdout + verify.stdout + verify.stderr).toEqual([0, 0]);
 });
