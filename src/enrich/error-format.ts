@@ -1,5 +1,6 @@
 import { number } from '../clickhouse/columns.js';
 import { hasColumn, type Node } from '../clickhouse/node.js';
+import type { Select } from '../clickhouse/select.js';
 import type { Server } from '../clickhouse/server.js';
 import { between, list } from '../clickhouse/sql.js';
 import { chunksOf, extentOf, groupBy } from '../lists.js';
@@ -10,6 +11,7 @@ import type { Failure } from '../tables/table.js';
 import { formatColumns } from '../tables/text-log.js';
 import { exceptionBytes } from '../tables/text-policy.js';
 import { mayWait, nodesWith, WAIT, type LookupScope } from './lookup-scope.js';
+import { PrefetchCache, type Period, type Survey } from './prefetch-cache.js';
 import { IDS_PER_QUERY } from './query-lookup.js';
 
 // query_log and part_log have only an error's text. The server also writes the error to text_log under the same id,
@@ -19,6 +21,7 @@ import { IDS_PER_QUERY } from './query-lookup.js';
 const LINE_WITHIN_SECONDS = 5;
 const ERROR_LEVEL = 3;
 const ROWS_PER_ID = 20;
+const MAX_SURVEY_ROWS = 2000;
 
 export interface TimedFailure extends Failure {
   second: number;
@@ -34,6 +37,20 @@ function around(failures: readonly TimedFailure[]): string {
   return between(from - LINE_WITHIN_SECONDS, to + LINE_WITHIN_SECONDS);
 }
 
+function selectLines(node: Node, scope: LookupScope, where: string, limit: number): Select<Line> {
+  return {
+    table: 'text_log',
+    columns: {
+      idHash: number(idHashSql('query_id')),
+      second: number('toUnixTimestamp(event_time)'),
+      ...formatColumns(hasColumn(node, 'text_log'), exceptionBytes(scope.settings.config)),
+    },
+    where: `${where} AND toInt8(level) <= ${ERROR_LEVEL}`,
+    // Several loggers repeat each error, and a failing mutation repeats it many times a second.
+    rest: `ORDER BY r_second LIMIT 1 BY r_idHash, r_second, r_template, r_values LIMIT ${limit}`,
+  };
+}
+
 async function errorLines(
   server: Server,
   node: Node,
@@ -42,17 +59,36 @@ async function errorLines(
   ids: number[],
 ): Promise<Line[]> {
   if (ids.length === 0) return [];
-  return server.ask(node, {
-    table: 'text_log',
-    columns: {
-      idHash: number(idHashSql('query_id')),
-      second: number('toUnixTimestamp(event_time)'),
-      ...formatColumns(hasColumn(node, 'text_log'), exceptionBytes(scope.settings.config)),
-    },
-    where: `${when} AND toInt8(level) <= ${ERROR_LEVEL} AND ${idHashSql('query_id')} IN ${list([...new Set(ids)])}`,
-    // Several loggers repeat each error, and a failing mutation repeats it many times a second.
-    rest: `LIMIT 1 BY r_idHash, r_second, r_template, r_values LIMIT ${ROWS_PER_ID * ids.length}`,
-  });
+  const where = `${when} AND ${idHashSql('query_id')} IN ${list([...new Set(ids)])}`;
+  return server.ask(node, selectLines(node, scope, where, ROWS_PER_ID * ids.length));
+}
+
+const surveys = new PrefetchCache<Map<number, Line[]>>();
+
+/**
+ * In a backlog nearly every slice has a failure, and a lookup for each would cost the server more than the rows do. So the
+ * error lines of the minute ahead are read at once. Returns undefined for recent failures, and where there are too many lines.
+ */
+async function surveyedLines(
+  server: Server,
+  scope: LookupScope,
+  failures: readonly TimedFailure[],
+  ids: number[],
+): Promise<Line[] | undefined> {
+  const { node, settings } = scope;
+  const { flush_wait } = settings.config;
+  const [from, to] = extentOf(failures, ({ second }) => second);
+  const needed = { fromUs: (from - LINE_WITHIN_SECONDS) * 1e6, toUs: (to + LINE_WITHIN_SECONDS) * 1e6 };
+  if (ids.length === 0 || needed.toUs + flush_wait * 1000 > node.now() * 1e6) return undefined;
+
+  const survey = async ({ fromUs, toUs }: Period): Promise<Survey<Map<number, Line[]>>> => {
+    const lines = await server.ask(node, selectLines(node, scope, between(fromUs / 1e6, toUs / 1e6), MAX_SURVEY_ROWS));
+    const [, lastSecond] = extentOf(lines, ({ second }) => second);
+    const completeToUs = lines.length < MAX_SURVEY_ROWS ? toUs : (lastSecond - 1) * 1e6;
+    return { found: groupBy(lines, ({ idHash }) => idHash), completeToUs };
+  };
+  const byId = await surveys.find(node, needed, flush_wait, survey);
+  return byId && [...new Set(ids)].flatMap((id) => byId.get(id) ?? []);
 }
 
 /** An error loses its format string on the way from a shard, so the shards' lines are read and filed under the initial id. */
@@ -88,7 +124,8 @@ export async function errorFormats(
   for (const some of chunksOf(failures, IDS_PER_QUERY)) {
     const ids = some.filter((failure) => !isFromShard(failure)).map(({ idHash }) => idHash);
     const lines = [
-      ...(await errorLines(server, node, scope, around(some), ids)),
+      ...((await surveyedLines(server, scope, some, ids)) ??
+        (await errorLines(server, node, scope, around(some), ids))),
       ...(await shardLines(server, some.filter(isFromShard), scope)),
     ];
     // The lines are sorted so that the same format is chosen in whatever order the server answered.

@@ -1,4 +1,5 @@
 import { beforeAll, expect, test } from 'vitest';
+import { plantLines, plantQueries, secondsAgo } from '../support/plant.js';
 import { scene, sharedServers } from '../support/scene.js';
 
 const servers = sharedServers({ textLogLevel: 'trace' });
@@ -128,4 +129,46 @@ test('filters hold for odd names, early failures, log lines and top queries', as
     'clickhouse.users': 'alice, default',
   });
   expect(JSON.stringify([receiver.spans, receiver.logs])).not.toMatch(/cards|salary|bob|system\.tables/);
+});
+
+test.each([
+  { kind: 'few', rows: 300, repeats: 1, mostLookups: 2 },
+  { kind: 'too many', rows: 30, repeats: 100, mostLookups: Infinity },
+])('in a backlog with $kind error lines, each failure finds its format', async ({ rows, repeats, mostLookups }) => {
+  const [server] = servers;
+  await server.emptyLogs();
+  const from = secondsAgo(600);
+  const message = "'Frobnicator quuxified the blorp: zq1'";
+  const query_id = `concat('failed', toString(number % ${rows}))`;
+  await plantQueries(server, 'failed', {
+    at: `${from} + number * 1e5`,
+    rows,
+    set: {
+      type: "'ExceptionWhileProcessing'",
+      exception_code: 36,
+      exception: `concat('Code: 36. DB::Exception: ', ${message}, '. (BAD_ARGUMENTS)')`,
+    },
+  });
+  await plantLines(server, 'line', {
+    at: `${from} + number % ${rows} * 1e5`,
+    rows: rows * repeats,
+    set: {
+      // The further lines are of other queries, and only fill the answer.
+      query_id: `if(number < ${rows}, ${query_id}, toString(number))`,
+      level: "'Error'",
+      message,
+      message_format_string: "'Frobnicator quuxified the blorp: {}'",
+      value1: "'zq1'",
+    },
+  });
+  const { agent, receiver } = await scene(server.url, { batch_size: 20 }, { signals: ['traces'] });
+  await agent.once();
+  expect(receiver.spans.map(({ attributes }) => attributes['clickhouse.exception'])).toEqual(
+    Array(rows).fill(expect.stringContaining('Frobnicator quuxified the blorp: ?')),
+  );
+  await server.flush();
+  const lookups = await server.quietly(
+    "SELECT count() FROM system.query_log WHERE type = 2 AND query LIKE '%r_template%'",
+  );
+  expect(Number(lookups)).toBeLessThanOrEqual(mostLookups);
 });
