@@ -71,7 +71,7 @@ export class SignalExporter {
       return { statuses: [], reasons: new Map(), failure: this.heldBy };
     const startedAt = Date.now();
     const { statuses, reasons, unanswered } = await sendSplitting(records, {
-      send: (some) => this.sendRequest(resource, some),
+      send: (some) => this.sendRequest(resource, some, startedAt),
       statusesOf: (some, outcome) => this.statusesOf(some, outcome),
       evidence: this.evidence,
       recordsPerRequest: this.recordsPerRequest,
@@ -109,14 +109,14 @@ export class SignalExporter {
     this.monitor.notice(this.route, 'warn', message, rateLimiter.limitingForMs > LONG_LIMITING_MS);
   }
 
-  private async sendRequest(resource: Attributes, records: PendingRecord[]): Promise<Outcome> {
+  private async sendRequest(resource: Attributes, records: PendingRecord[], sliceStartedAt: number): Promise<Outcome> {
     const sentAt = Date.now();
     const outcome = await this.sender.send(batchOf(this.signal, resource, records), () =>
       this.monitor.count('retries', this.route),
     );
     if (outcome.kind === 'accepted') {
-      // A request that was already in flight says nothing about a failure that came after it.
-      if (sentAt >= this.failedAt) this.recover();
+      // A slice that was already on its way must not end the backoff for a failure that came after it.
+      if (sliceStartedAt >= this.failedAt) this.recover();
       this.refusedSlices = 0;
       // A smaller request that passes says nothing about a larger one.
       if (records.length >= this.recordsPerRequest) {

@@ -89,7 +89,11 @@ export async function pollOnce(task: Task, runtime: Runtime): Promise<boolean> {
     if (parts.length === 0) {
       // A source that fails after rows have got through is given the full time again.
       if (thrown && task.progressAt > startedAt) own.reset();
-      own.fail({ startedAt, needsFix: hasCode(thrown?.error, CODES.badLogin, CODES.noSuchCluster, CODES.notGranted) });
+      // The time in which a long poll was getting rows through was no failure.
+      own.fail({
+        startedAt: Math.max(startedAt, task.progressAt),
+        needsFix: hasCode(thrown?.error, CODES.badLogin, CODES.noSuchCluster, CODES.notGranted),
+      });
     }
     const hopeful = (parts.length > 0 ? parts : [own]).filter(({ isWorthWaitingFor }) => isWorthWaitingFor);
     if (hopeful.length === 0) return false;

@@ -1,8 +1,14 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
 import type { Outcome } from '../../src/destinations/destination.js';
+import { PendingRecord } from '../../src/export/pending-record.js';
 import { RateLimiter } from '../../src/export/rate-limiter.js';
+import { RetrySender } from '../../src/export/retry-sender.js';
 import { SendWindow } from '../../src/export/send-window.js';
+import { SignalExporter } from '../../src/export/signal-exporter.js';
+import { createLogger } from '../../src/internal-events/logger.js';
+import { Monitor } from '../../src/internal-events/monitor.js';
 import { load, sourceWith } from '../support/config.js';
 
 const ACCEPTED: Outcome = { kind: 'accepted' };
@@ -69,6 +75,21 @@ test('a stop ends every wait for the rate limiter', async () => {
   await waits[0];
   stopping.abort();
   expect(await Promise.all(waits)).toHaveLength(3600);
+});
+
+test('the rest of a slice that was on its way does not end the backoff for a later failure', async () => {
+  const send = async ({ records: [{ body }] }) => {
+    await sleep(body === 'throttled' ? 5 : 20);
+    return body === 'throttled' ? { ...THROTTLED, retryAfterMs: 0 } : ACCEPTED;
+  };
+  const destination: any = { name: 'backend', maxRecordsPerRequest: 1, send };
+  const options = { stopping: new AbortController().signal, retryForMs: -1000, fromEnvironment: false };
+  const monitor = new Monitor((await createLogger('error')).child({}, { level: 'silent' }));
+  const exporter = new SignalExporter('logs', new RetrySender(destination, options), monitor, { source: 'test' }, 1000);
+  const slice = (...bodies: string[]) => bodies.map((body, i) => new PendingRecord({ body, timeUs: 0 } as any, i));
+  const results = await Promise.all([slice('throttled'), slice('a', 'b')].map((each) => exporter.send({}, each)));
+  expect(results.map(({ statuses }) => statuses)).toEqual([[], ['sent', 'sent']]);
+  expect(exporter.backoff.failures).toBe(1);
 });
 
 test.each([
