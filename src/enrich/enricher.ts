@@ -57,8 +57,10 @@ export class Enricher {
       contexts?.forEach((context, i) => this.prepared.set(rows[i]!, context));
     };
     const isQuery = ({ table }: TableRows) => table.relation === 'is a query';
-    await Promise.all(all.filter(isQuery).map(prepareOne));
-    await Promise.all(all.filter((each) => !isQuery(each)).map(prepareOne));
+    // A plan is looked up in a large table, for which no other row should wait.
+    const quick = all.filter(({ table }) => !table.planOf);
+    await Promise.all(quick.filter(isQuery).map(prepareOne));
+    await Promise.all(quick.filter((each) => !isQuery(each)).map(prepareOne));
   }
 
   /** With `waitForContext`, a young row whose context may not have been flushed yet gets no records for now. */

@@ -84,7 +84,8 @@ export class TraceContextResolver {
             scope,
           )
         : rows.map(() => NO_CONTEXT);
-    this.remember(queries, contexts, scope);
+    // The slow queries alone do not show how far query_log has been read.
+    if (!table.joins) this.remember(queries, contexts, scope);
     return contexts;
   }
 
