@@ -148,41 +148,35 @@ describe.each([...FULL_VERSIONS, '26.7'] as const)('on %s', (version) => {
   });
 });
 
-test.each(FULL_VERSIONS)(
-  'on a %s cluster, `chtail grants` covers listed tables that only some nodes have',
-  async (version) => {
-    const servers = await ownServers({ version, users: WITHOUT_READER }, { version, users: WITHOUT_READER });
-    const second = await servers[0].quietly('SELECT toUnixTimestamp(now())');
-    const create = (table: string) =>
-      `CREATE TABLE ${table} ENGINE = MergeTree ORDER BY () AS SELECT toDateTime(${second}) AS event_time, 1 AS n`;
-    for (const server of servers) await server.quietly(create('both'));
-    await servers[1].quietly('CREATE DATABASE `pay-eu`');
-    await servers[1].quietly(create(ODD));
-    const { agent, receiver } = await scene(servers[0].url, { cluster: 'default' });
-    const grant = async () => {
-      const { stdout } = await agent.exec('grants', '--server-version', version);
-      const sql = stdout.replace(/^--.*\n| ON CLUSTER 'default'/gm, '');
-      await Promise.all(servers.map((server) => server.client(`--param_password=${READER.password}`, '-n', '-q', sql)));
-    };
-    await grant();
-    agent.config.sources[0].tables = ['default.both', ODD].map((name) => ({ name, columns: ['n'] }));
-    const denied = await agent.exec('check');
-    expect(denied.code).toBe(1);
-    expect(denied.stdout).toContain('GRANT SELECT ON `default`.`both` TO chtail;');
+test('in a cluster of two versions, `chtail grants` covers listed tables that only some nodes have', async () => {
+  const servers = await ownServers(...FULL_VERSIONS.map((version) => ({ version, users: WITHOUT_READER })));
+  const second = await servers[0].quietly('SELECT toUnixTimestamp(now())');
+  const create = (table: string) =>
+    `CREATE TABLE ${table} ENGINE = MergeTree ORDER BY () AS SELECT toDateTime(${second}) AS event_time, 1 AS n`;
+  for (const server of servers) await server.quietly(create('both'));
+  await servers[1].quietly('CREATE DATABASE `pay-eu`');
+  await servers[1].quietly(create(ODD));
+  const { agent, receiver } = await scene(servers[0].url, { cluster: 'default' });
+  const grant = async () => {
+    const { stdout } = await agent.exec('grants', '--server-version', FULL_VERSIONS[0]);
+    const sql = stdout.replace(/^--.*\n| ON CLUSTER 'default'/gm, '');
+    await Promise.all(servers.map((server) => server.client(`--param_password=${READER.password}`, '-n', '-q', sql)));
+  };
+  await grant();
+  agent.config.sources[0].tables = ['default.both', ODD].map((name) => ({ name, columns: ['n'] }));
+  const denied = await agent.exec('check');
+  expect(denied.code).toBe(1);
+  expect(denied.stdout).toContain('GRANT SELECT ON `default`.`both` TO chtail;');
 
-    await grant();
-    await agent.once();
-    expect(logsOf(receiver, 'clickhouse.both')).toHaveLength(2);
-    expect(logsOf(receiver, ODD_EVENT)).toHaveLength(1);
+  await grant();
+  await agent.once();
+  expect(logsOf(receiver, 'clickhouse.both')).toHaveLength(2);
+  expect(logsOf(receiver, ODD_EVENT)).toHaveLength(1);
 
-    await servers[1].quietly(`CREATE ROW POLICY hide ON ${ODD} USING 0 TO ALL`);
-    await Promise.all(servers.map((server) => server.flush()));
-    const { code, errors, streams } = await agent.json('verify');
-    expect(code).not.toBe(0);
-    expect(errors).toEqual([expect.stringContaining(`a row policy hides rows of ${ODD}`)]);
-    expect(streams.filter(({ table }: any) => table === 'default.both')).toMatchObject([
-      { missing: 0 },
-      { missing: 0 },
-    ]);
-  },
-);
+  await servers[1].quietly(`CREATE ROW POLICY hide ON ${ODD} USING 0 TO ALL`);
+  await Promise.all(servers.map((server) => server.flush()));
+  const { code, errors, streams } = await agent.json('verify');
+  expect(code).not.toBe(0);
+  expect(errors).toEqual([expect.stringContaining(`a row policy hides rows of ${ODD}`)]);
+  expect(streams.filter(({ table }: any) => table === 'default.both')).toMatchObject([{ missing: 0 }, { missing: 0 }]);
+});
