@@ -2,12 +2,16 @@ import { Chtail, otlpTo } from '../test/support/agent.js';
 import { ClickHouse, READER } from '../test/support/clickhouse.js';
 import { Receiver } from '../test/support/receiver.js';
 import { eventually, freePort, sleep } from '../test/support/wait.js';
-import { printCpuSplit, printLogs, printSpans, printWaterfall } from './print.js';
-import { createShop, runShop, USERS } from './workload.js';
+import { printCpuSplit, printLogs, printPlan, printSpans, printWaterfall } from './print.js';
+import { createShop, DROPPED_INSERT_NOTE, runShop, USERS } from './workload.js';
 
 const ROWS_IN_TABLES = `SELECT (SELECT count() FROM system.query_log WHERE type != 'QueryStart' AND user != '${READER.username}')
   + (SELECT count() FROM system.text_log WHERE level <= 'Warning')
-  + (SELECT count() FROM system.part_log WHERE database != 'system' AND event_type IN ('NewPart', 'MergeParts', 'MutatePart'))`;
+  + (SELECT count() FROM system.part_log WHERE database != 'system' AND event_type IN ('NewPart', 'MergeParts', 'MutatePart'))
+  + (SELECT count() FROM system.query_views_log)
+  + (SELECT count() FROM system.asynchronous_insert_log WHERE status != 'Ok')`;
+/** The other logs come from a row that also gives a span. */
+const EVENTS_WITHOUT_SPAN = ['clickhouse.server_log', 'clickhouse.async_insert'];
 
 async function main(server: ClickHouse, receiver: Receiver, agent: Chtail): Promise<boolean> {
   await createShop(server);
@@ -20,10 +24,15 @@ async function main(server: ClickHouse, receiver: Receiver, agent: Chtail): Prom
   const logs = receiver.logs.filter(({ event }) => event !== 'db.server.top_query');
   printSpans(spans);
   printLogs(logs);
+  console.log(`  (${DROPPED_INSERT_NOTE})`);
   printWaterfall(spans.filter(({ traceId }) => traceId === insertId.replaceAll('-', '')));
+  const plan = logs.find(
+    ({ event, attributes }) => event === 'clickhouse.query_plan' && attributes['clickhouse.user'] === 'analyst',
+  );
+  if (plan) printPlan(plan);
   printCpuSplit(receiver.points);
   const inTables = Number(await server.quietly(ROWS_IN_TABLES));
-  const delivered = spans.length + logs.filter(({ event }) => event === 'clickhouse.server_log').length;
+  const delivered = spans.length + logs.filter(({ event }) => EVENTS_WITHOUT_SPAN.includes(event)).length;
   console.log(
     `\n${inTables} rows in the log tables, ${delivered} delivered${code === 0 ? '' : ' here, but chtail reported a failure (above)'}.`,
   );
@@ -62,7 +71,10 @@ function ownBackend(): object[] {
   return endpoint ? [otlpTo(endpoint, { name: 'yours', protocol, headers: Object.fromEntries(pairs) })] : [];
 }
 
-const server = await ClickHouse.start({ users: USERS });
+const server = await ClickHouse.start({
+  users: USERS,
+  with: ['query_views_log', 'asynchronous_insert_log', 'processors_profile_log'],
+});
 const receiver = await Receiver.start();
 const agent = new Chtail({
   sources: [

@@ -80,6 +80,21 @@ const ROWS: object[][] = [
     ),
   ],
   [
+    logList('Steps of slow queries', '@evt.name:clickhouse.query_plan @clickhouse.user:$user.value', [
+      '@clickhouse.duration_ms',
+      '@clickhouse.plan.costliest_step',
+    ]),
+  ],
+  [
+    logList('Failed materialized views', '@evt.name:clickhouse.view', ['@clickhouse.view', '@error.kind']),
+    logList('Failed asynchronous inserts', '@evt.name:clickhouse.async_insert', ['@clickhouse.table', '@error.kind']),
+    graph(
+      'Failed asynchronous inserts a second',
+      'bars',
+      rateOf('sum:clickhouse.async_insert.failures', NODES, 'clickhouse.database,clickhouse.table'),
+    ),
+  ],
+  [
     logList('Merges over 10 s', '@clickhouse.activity:merge @clickhouse.duration_ms:>10000', [
       '@clickhouse.duration_ms',
       '@clickhouse.size_bytes',

@@ -12,7 +12,17 @@ import {
 } from './grafana-model.js';
 import { HISTOGRAM_COUNT, label, level, percentiles, rate, SUM } from './metric-sql.js';
 import type { Plugin } from './plugins.js';
-import { logs, options, requests, slowMerges, topShapes, traceLogs, waterfall } from './record-sql.js';
+import {
+  eventLogs,
+  logs,
+  options,
+  requests,
+  slowMerges,
+  topShapes,
+  traceLogs,
+  views,
+  waterfall,
+} from './record-sql.js';
 
 // The one definition of the Grafana dashboards. Counts and CPU come from metrics and never from spans: spans may be
 // sampled, and those of shards, new parts and OPTIMIZE repeat work that is counted elsewhere.
@@ -20,7 +30,10 @@ import { logs, options, requests, slowMerges, topShapes, traceLogs, waterfall } 
 const CORES = 'suffix: cores';
 const ALL_USERS = 'The user variable does not apply.';
 const ACTIVITY = label('clickhouse.activity');
+const DATABASE = "if(Attributes['clickhouse.database'] = '', '', concat(Attributes['clickhouse.database'], '.'))";
+const TABLE = `concat(${DATABASE}, ${label('clickhouse.table')})`;
 
+const narrow = (unit: string) => ({ unit, 'custom.width': 100 });
 const traceUid = (plugin: Plugin) => `chtail-trace-${plugin.name}`;
 
 function queryGraphs(plugin: Plugin): Panel[] {
@@ -53,7 +66,6 @@ function queryGraphs(plugin: Plugin): Panel[] {
 }
 
 function cpuGraphs(plugin: Plugin): Panel[] {
-  const database = "if(Attributes['clickhouse.database'] = '', '', concat(Attributes['clickhouse.database'], '.'))";
   return [
     graph(plugin, {
       title: 'CPU by activity',
@@ -77,7 +89,7 @@ function cpuGraphs(plugin: Plugin): Panel[] {
       unit: CORES,
       query: rate(plugin, SUM, {
         metric: 'clickhouse.table.cpu.time',
-        series: `concat(${database}, ${label('clickhouse.table')})`,
+        series: TABLE,
       }),
     }),
   ];
@@ -104,7 +116,6 @@ function memoryAndDiskGraphs(plugin: Plugin): Panel[] {
 }
 
 function shapeTable(plugin: Plugin): Panel {
-  const narrow = (unit: string) => ({ unit, 'custom.width': 100 });
   return table({
     title: 'Top query shapes',
     description: `Adds up the minutes in which a shape was among a node's heaviest. ${ALL_USERS}`,
@@ -119,6 +130,29 @@ function shapeTable(plugin: Plugin): Panel {
       Hash: { unit: 'string', 'custom.width': 190 },
     },
   });
+}
+
+function insertPanels(plugin: Plugin): Panel[] {
+  return [
+    table({
+      title: 'Materialized views',
+      description: 'From spans, so sampling lowers every figure but Failed. CPU by table has all the CPU of a target.',
+      query: views(plugin),
+      columns: {
+        Runs: narrow('short'),
+        Failed: narrow('short'),
+        CPU: narrow('s'),
+        Average: narrow('s'),
+        Written: narrow('short'),
+      },
+    }),
+    graph(plugin, {
+      title: 'Failed asynchronous inserts',
+      description: `Their rows were dropped, and a client that did not wait was never told. Logs has each cause. ${ALL_USERS}`,
+      unit: 'reqps',
+      query: rate(plugin, SUM, { metric: 'clickhouse.async_insert.failures', series: TABLE }),
+    }),
+  ];
 }
 
 function traceList(plugin: Plugin, title: string, which: 'slowest' | 'failed'): Panel {
@@ -158,11 +192,20 @@ function overview(plugin: Plugin): Dashboard {
       memoryAndDiskGraphs(plugin),
       [shapeTable(plugin)],
       [traceList(plugin, 'Slowest queries', 'slowest')],
+      [
+        logList({
+          title: 'Steps of slow queries',
+          description: 'The time, rows and waits of each step, for the queries that took slow_threshold or longer.',
+          query: eventLogs(plugin, 'clickhouse.query_plan'),
+        }),
+      ],
       [traceList(plugin, 'Latest failed queries', 'failed')],
+      insertPanels(plugin),
       [
         logList({
           title: 'Logs',
-          description: "Queries, parts and the server's own log. Choosing a user leaves only that user's queries.",
+          description:
+            "Queries, views, parts and the server's own log. Choosing a user leaves only that user's queries.",
           query: logs(plugin),
         }),
       ],

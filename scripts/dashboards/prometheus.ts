@@ -61,6 +61,11 @@ const QUERIES = [
     description: 'Failed requests, by the name of the error.',
     unit: 'reqps',
   }),
+  sumBy(TABLE, rate('clickhouse_async_insert_failures_total', NODES), {
+    title: 'Failed asynchronous inserts',
+    description: `Their rows were dropped, and a client that did not wait was never told. ${ALL_USERS}`,
+    unit: 'reqps',
+  }),
 ];
 
 const CPU = [
@@ -76,7 +81,7 @@ const CPU = [
   }),
   topTen('sum', TABLE, rate('clickhouse_table_cpu_time_seconds_total', NODES), {
     title: 'CPU by table',
-    description: `The ten busiest, by their queries, merges, mutations and fetches. ${ALL_USERS}`,
+    description: `The ten busiest, by their queries, the views that write to them, merges, mutations and fetches. ${ALL_USERS}`,
     unit: CORES,
   }),
 ];

@@ -62,6 +62,26 @@ ORDER BY ${which === 'failed' ? 'Timestamp' : 'Duration'} DESC
 LIMIT 100`;
 }
 
+export function views(plugin: Plugin): string {
+  const sum = (name: string) => `sum(${figure('SpanAttributes', name)})`;
+  return `SELECT SpanAttributes['clickhouse.view'] AS View,
+  any(concat(SpanAttributes['clickhouse.database'], '.', SpanAttributes['clickhouse.table'])) AS Target,
+  toFloat64(count()) AS Runs,
+  toFloat64(countIf(${FAILED})) AS Failed,
+  ${sum('cpu_us')} / 1000000 AS CPU,
+  ${sum('duration_ms')} / 1000 / Runs AS Average,
+  ${sum('written_rows')} AS Written
+FROM (
+  SELECT SpanAttributes, StatusCode
+  FROM otel_traces
+  ${where(plugin.inRange('Timestamp'), "startsWith(SpanName, 'view ')", ...OF_NODES, ofUser('SpanAttributes')).replaceAll('\n', '\n  ')}
+  LIMIT 1 BY SpanId
+)
+GROUP BY View
+ORDER BY CPU DESC
+LIMIT 50`;
+}
+
 /** Altinity's plugin takes the first text column for the line, and needs the time zone in the time's type. */
 function logLines(conditions: string[]): string {
   return `SELECT toDateTime64(Timestamp, 3, 'UTC') AS timestamp, Body AS body, lower(toString(SeverityText)) AS level,
@@ -75,6 +95,11 @@ LIMIT 500`;
 export function logs(plugin: Plugin): string {
   const severe = `SeverityNumber >= toUInt8OrZero(${textOf('level')})`;
   return logLines([plugin.inRange('Timestamp'), severe, `NOT ${IS_SHAPE}`, ...OF_NODES, ofUser('LogAttributes')]);
+}
+
+export function eventLogs(plugin: Plugin, event: string): string {
+  const isEvent = `LogAttributes['event.name'] = '${event}'`;
+  return logLines([plugin.inRange('Timestamp'), isEvent, ...OF_NODES, ofUser('LogAttributes')]);
 }
 
 export const traceLogs = (): string => logLines([IN_TRACE]);

@@ -35,7 +35,7 @@ function examples(backend: string, language: string): Record<string, string> {
   return Object.fromEntries(block.split('\n\n').map((example) => /^# (.*)\n([^]*)$/.exec(example)!.slice(1)));
 }
 
-/** A replicated table, a dictionary, a partition with too many parts, and a mutation that cannot succeed. */
+/** A replicated table, a dictionary, a partition with too many parts, a mutation that cannot succeed, and a dropped insert. */
 async function makeTrouble(): Promise<void> {
   for (const statement of [
     "CREATE TABLE copied (id UInt64, name String) ENGINE = ReplicatedMergeTree('/copied', 'one') ORDER BY id",
@@ -47,6 +47,8 @@ async function makeTrouble(): Promise<void> {
     'CREATE TABLE stuck (id UInt64, n UInt64) ORDER BY id',
     'INSERT INTO stuck VALUES (1, 1)',
     'ALTER TABLE stuck UPDATE n = throwIf(id = 1) WHERE 1 SETTINGS mutations_sync = 0',
+    'INSERT INTO stuck SETTINGS async_insert = 1, wait_for_async_insert = 0 FORMAT CSV one,two',
+    'SYSTEM FLUSH ASYNC INSERT QUEUE',
   ])
     await server.quietly(statement);
 }
@@ -63,7 +65,12 @@ async function untilCounted(): Promise<void> {
 
 beforeAll(async () => {
   [server, jaeger, prometheus, victoriaLogs] = await Promise.all([
-    ClickHouse.start({ version: '25.8', interserverPort: await freePort(), users: { carol: {} } }),
+    ClickHouse.start({
+      version: '25.8',
+      interserverPort: await freePort(),
+      users: { carol: {} },
+      with: ['asynchronous_insert_log'],
+    }),
     startJaeger(),
     startPrometheus([ALERTS]),
     startVictoriaLogs(),
@@ -249,7 +256,7 @@ describe('Prometheus', () => {
       );
 
     test('each panel has lines, with the labels that name them, and follows the node', async () => {
-      expect(dashboard.panels).toHaveLength(13);
+      expect(dashboard.panels).toHaveLength(14);
       for (const { title, targets } of dashboard.panels) {
         const [{ expr, legendFormat }] = targets;
         const lines = await prometheus.query(expand(expr));

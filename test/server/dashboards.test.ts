@@ -6,7 +6,7 @@ import { Chtail, sourceOf } from '../support/agent.js';
 import { ClickHouse } from '../support/clickhouse.js';
 import { expandedSql, type View } from '../support/hosted-dashboards.js';
 import { DatadogIntake } from '../support/hosted-datadog.js';
-import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
+import { plantEntry, plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
 
 const read = (path: string) => readFileSync(new URL(path, DEPLOY), 'utf8');
 
@@ -20,7 +20,10 @@ let datadog: DatadogIntake;
 let lastHour: View;
 
 beforeAll(async () => {
-  [server, datadog] = await Promise.all([ClickHouse.start(), DatadogIntake.start()]);
+  [server, datadog] = await Promise.all([
+    ClickHouse.start({ with: ['query_views_log', 'asynchronous_insert_log', 'processors_profile_log'] }),
+    DatadogIntake.start(),
+  ]);
   const warehouse = (database: string, temporality: string) => ({
     name: database,
     type: 'clickhouse',
@@ -29,7 +32,9 @@ beforeAll(async () => {
     temporality,
   });
   chtail = new Chtail({
-    sources: [sourceOf(server.url, { backfill: '10m', metrics: { top_queries: 0 } })],
+    sources: [
+      sourceOf(server.url, { backfill: '10m', query_log: { slow_threshold: '300ms' }, metrics: { top_queries: 0 } }),
+    ],
     destinations: [
       warehouse('otel', 'cumulative'),
       warehouse('otel_delta', 'delta'),
@@ -42,13 +47,20 @@ beforeAll(async () => {
   delete chtail.config.sources[0].metrics;
 
   await server.sql('CREATE TABLE orders (id UInt64) ENGINE = MergeTree ORDER BY id');
+  await server.quietly('CREATE TABLE large (id UInt64) ENGINE = Null');
+  await server.quietly('CREATE MATERIALIZED VIEW picky TO large AS SELECT id FROM orders WHERE NOT throwIf(id = 1e6)');
   await server.sql('INSERT INTO orders SELECT number FROM numbers(100000)');
+  await server.sql('INSERT INTO orders SELECT 1e6', {
+    params: { materialized_views_ignore_errors: 1, query_id: 'queued' },
+  });
+  await server.sql('SELECT sleep(0.3)', { params: { query_id: 'slow' } });
   await server.sql(`SELECT sum(id) FROM remote('127.0.0.1:${server.options.tcpPort}', default.orders)`, {
     user: 'bob',
     params: { query_id: DISTRIBUTED_ID, prefer_localhost_replica: 0 },
   });
   await server.sql('SELECT throwIf(1)', { params: { query_id: 'failing' } }).catch(() => {});
   await server.flush();
+  await plantEntry(server, 'default.orders', { queryId: 'queued', flushId: 'flush', status: 'ParsingError' });
   const at = secondsAgo(300);
   const odd = `unhex('${Buffer.from(ODD_USER).toString('hex')}')`;
   await plantQueries(server, 'alice', { at, rows: 100 });
@@ -104,7 +116,7 @@ describe.each(['official', 'altinity'])('Grafana, %s plugin', (plugin) => {
 
   test('every panel, variable and annotation gets rows from what chtail shipped', async () => {
     const items = [...overview.panels, ...variables, ...overview.annotations.list, ...trace.panels];
-    expect(items).toHaveLength(18);
+    expect(items).toHaveLength(21);
     for (const item of items) {
       const { meta, data } = await run(item, { values: { trace: DISTRIBUTED_ID } });
       expect(data.length, item.title ?? item.name).toBeGreaterThan(0);
@@ -169,6 +181,15 @@ describe.each(['official', 'altinity'])('Grafana, %s plugin', (plugin) => {
     expect(merges).toMatchObject([{ title: 'merge shop.orders', text: 'slow0: 1.00 GiB, 45 s' }]);
     const end = merges[0][plugin === 'official' ? 'timeEnd' : 'time_end'];
     expect(secondsOf(end) - secondsOf(merges[0].time)).toBe(45);
+  });
+
+  test('views, failed inserts and the steps of a slow query are shown', async () => {
+    expect(await rows(panel('Materialized views'))).toMatchObject([
+      { View: 'default.picky', Target: 'default.large', Runs: 2, Failed: 1, Written: 100_000 },
+    ]);
+    expect((await areas('Failed asynchronous inserts'))['default.orders']).toBeCloseTo(1, 1);
+    const plans = await rows(panel('Steps of slow queries'));
+    expect(plans.map(({ LogAttributes }) => LogAttributes['clickhouse.query_id'])).toContain('slow');
   });
 
   describe('on staged points', () => {
@@ -264,7 +285,7 @@ describe('Datadog', () => {
 
   test('each metric is sent, with the tags that its query names', () => {
     const metricQueries = queries.filter(({ data_source }) => data_source === 'metrics');
-    expect(metricQueries).toHaveLength(9);
+    expect(metricQueries).toHaveLength(10);
     for (const { query } of metricQueries) {
       const [, aggregation, name, scope, by] = /^(\w+):([\w.]+)\{(.*?)\}(?: by \{(.*?)\})?/.exec(withPrefixes(query))!;
       const keys = [...scope!.split(','), ...(by?.split(',') ?? [])].map((tag) => tag.split(':')[0]);
@@ -278,7 +299,7 @@ describe('Datadog', () => {
 
   test('each log search finds a log that has the attributes it shows', () => {
     const logQueries = queries.filter(({ data_source }) => data_source !== 'metrics');
-    expect(logQueries).toHaveLength(7);
+    expect(logQueries).toHaveLength(10);
     for (const query of logQueries) {
       const search = withPrefixes(query.search?.query ?? query.query_string);
       const shown = JSON.stringify(query).match(/(?<=")@[\w.]+(?=")/g)!;

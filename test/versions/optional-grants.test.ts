@@ -35,7 +35,7 @@ test.each(FULL_VERSIONS)(
     expect([check.code, verify.code], check.stdout + verify.stdout + verify.stderr).toEqual([0, 0]);
     expect(check.stdout.split('\n').filter((line) => mentions.test(line))).toHaveLength(1);
     expect(logged(running.stderr, mentions)).toEqual([
-      expect.stringMatching(/query_views_log .*asynchronous_insert_log .*`chtail grants`/),
+      expect.stringMatching(/query_views_log .*asynchronous_insert_log .*processors_profile_log .*`chtail grants`/),
     ]);
 
     await sleep(Math.max(0, historyAt - Date.now()));
