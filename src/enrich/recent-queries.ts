@@ -4,7 +4,7 @@ import type { Stamped } from '../tail/types.js';
 
 /** For each of the two generations. A query is taken to need this much besides its text. */
 const GENERATION_BYTES = 8_000_000;
-const QUERY_BYTES = 900;
+const QUERY_BYTES = 1600;
 /** The server logs a failed request's last lines just after it has stamped the query's row. */
 const LAST_LINES_US = 20_000;
 

@@ -2,8 +2,10 @@ import { createAgent } from '../../net/agent.js';
 import { showUrl } from '../../net/explain.js';
 import { exchange } from '../../net/request.js';
 import type { Signal } from '../../signals/records.js';
+import type { Outcome } from '../destination.js';
 import { classifyNetworkError } from '../network-failure.js';
 import { classifyHttp } from './classify-http.js';
+import type { Request } from './error-text.js';
 import { compress } from './gzip.js';
 import type { Encoding } from './official.js';
 import type { Sender, SenderOptions } from './sender.js';
@@ -24,23 +26,20 @@ export function createHttpSender(options: SenderOptions, encoding: Encoding, exa
     'content-type': CONTENT_TYPES[encoding],
     ...(gzipped && { 'content-encoding': 'gzip' }),
   };
+
+  async function post(body: Promise<Uint8Array> | Uint8Array, signal: Signal, request: Request): Promise<Outcome> {
+    const url = exactEndpoint ? options.endpoint : signalUrl(options.endpoint, signal);
+    try {
+      const response = await exchange({ url, agent, headers, body: await body }, options.timeout);
+      return classifyHttp(response, { ...request, url: showUrl(url), credentials: options.credentials });
+    } catch (error) {
+      return classifyNetworkError(url, error);
+    }
+  }
+
   return {
-    async send(plain, { signal, records }) {
-      const url = exactEndpoint ? options.endpoint : signalUrl(options.endpoint, signal);
-      try {
-        const body = gzipped ? await compress(plain) : plain;
-        const response = await exchange({ url, agent, headers, body }, options.timeout);
-        const { credentials } = options;
-        return classifyHttp(response, {
-          url: showUrl(url),
-          records,
-          requestBytes: plain.length,
-          credentials,
-        });
-      } catch (error) {
-        return classifyNetworkError(url, error);
-      }
-    },
+    send: (plain, { signal, records }) =>
+      post(gzipped ? compress(plain) : plain, signal, { records, requestBytes: plain.length }),
     close: () => agent.destroy(),
   };
 }

@@ -4,7 +4,10 @@ import type { Destination, Outcome } from '../destination.js';
 import type { OtlpConfig } from './config.js';
 import { encode } from './encode.js';
 import { createHttpSender } from './http.js';
-import type { Sender } from './sender.js';
+
+/** A partial success carries the backend's words as they came. */
+const redacted = (outcome: Outcome): Outcome =>
+  outcome.kind === 'accepted' && outcome.message ? { ...outcome, message: redact(outcome.message) } : outcome;
 
 export async function createOtlpDestination(
   config: Omit<OtlpConfig, 'type'>,
@@ -16,19 +19,19 @@ export async function createOtlpDestination(
     config.protocol === 'grpc'
       ? (await import('./grpc.js')).createGrpcSender(options)
       : createHttpSender(options, encoding, config.exact_endpoint);
-  const sendEncoded: Sender['send'] = async (body, content) => {
-    if (body.length > config.max_request_bytes) {
-      return { kind: 'too_large', message: `${body.length} bytes is over max_request_bytes.` };
-    }
-    const outcome = await sender.send(body, content);
-    // A partial success carries the backend's words as they came.
-    return outcome.kind === 'accepted' && outcome.message ? { ...outcome, message: redact(outcome.message) } : outcome;
-  };
+  // Not async, because that would keep the uncompressed body in memory for as long as the request is in flight.
+  function send(batch: Batch): Promise<Outcome> {
+    const body = encode(batch, encoding);
+    if (body.length > config.max_request_bytes)
+      return Promise.resolve({ kind: 'too_large', message: `${body.length} bytes is over max_request_bytes.` });
+    return sender.send(body, { signal: batch.signal, records: batch.records.length }).then(redacted);
+  }
+
   return {
     name: config.name,
     signals: config.signals,
     temporality: config.temporality,
-    send: (batch) => sendEncoded(encode(batch, encoding), { signal: batch.signal, records: batch.records.length }),
+    send,
     close: async () => sender.close(),
   };
 }
