@@ -10,6 +10,10 @@ const LAST_LINES_US = 20_000;
 
 type Query = QueryIdentity & Stamped;
 
+/** Whether a query that ended at `endUs` had started and could still write a part or a line at `atUs`. */
+export const wasLoggingAt = ({ startUs, code }: QueryIdentity, endUs: number, atUs: number): boolean =>
+  startUs <= atUs && atUs <= endUs + (code === 0 ? 0 : LAST_LINES_US);
+
 export interface Recent<Found> {
   node: string;
   query: Query;
@@ -51,6 +55,6 @@ export class RecentQueries<Found> {
     );
     const running = started.find(({ query }) => atUs <= timeOf(query));
     const [last] = started.sort((a, b) => b.query.startUs - a.query.startUs);
-    return running ?? (last && last.query.code !== 0 && atUs <= timeOf(last.query) + LAST_LINES_US ? last : undefined);
+    return running ?? (last && wasLoggingAt(last.query, timeOf(last.query), atUs) ? last : undefined);
   }
 }

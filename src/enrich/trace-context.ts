@@ -23,7 +23,7 @@ import {
   type Logged,
 } from './query-lookup.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
-import { RecentQueries } from './recent-queries.js';
+import { RecentQueries, wasLoggingAt } from './recent-queries.js';
 
 export type Resolved = Context | typeof WAIT;
 
@@ -185,7 +185,11 @@ export class TraceContextResolver {
     const reaches = [...(isDense(rows.length, { fromUs, toUs }) ? [BESIDE_SECONDS] : []), NEAR_SECONDS, FAR_SECONDS];
     let sought = rows;
     for (const reach of reaches) {
-      for (const some of chunksOf(sought, IDS_PER_QUERY)) {
+      // The first search leaves out start rows, so an answer of the same size serves twice the ids. Only a finish row
+      // tells whether the query is filtered, and if that is further on, the next search finds it.
+      const onlyFinished = reach === BESIDE_SECONDS;
+      const types = onlyFinished ? ` AND toInt8(type) != ${QUERY_START}` : '';
+      for (const some of chunksOf(sought, onlyFinished ? 2 * IDS_PER_QUERY : IDS_PER_QUERY)) {
         const [from, to] = extentOf(some, ({ second }) => second);
         const ids = some.map(({ idHash }) => idHash);
         const logged = await lookUpQueries(
@@ -193,13 +197,13 @@ export class TraceContextResolver {
           scope.node,
           scope.settings,
           ids,
-          between(from - reach, to + reach),
+          between(from - reach, to + reach) + types,
         );
         for (const row of some) {
           // A row with no microseconds may be from anywhere in its second.
           const owner = runningAt(logged.get(row.idHash) ?? [], timeOf(row), row.micros === 0 ? 1e6 : 0);
-          // Only the finish row tells whether the query is filtered, and it may be a little further on.
-          if (owner && (reach > BESIDE_SECONDS || owner.type !== QUERY_START)) owners.set(row, owner);
+          // A query that is merely near may have been followed by one with the same id whose start row was left out.
+          if (owner && (!onlyFinished || wasLoggingAt(owner, owner.timeUs, timeOf(row)))) owners.set(row, owner);
         }
       }
       sought = sought.filter((row) => !owners.has(row) && (reach === BESIDE_SECONDS || !mayWait(timeOf(row), scope)));
