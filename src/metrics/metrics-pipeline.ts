@@ -76,7 +76,7 @@ export class MetricsPipeline implements Task {
     // Running work comes first: a query booked from its finish row must not then be seen running.
     const sampled = new Map(await allEnded(nodes.map(async (node) => [node, await this.sample(node)] as const)));
     const failed = await this.scheduler.poll(nodes);
-    for (const node of nodes) await this.metricsOf(node).divideInserts(node);
+    await allEnded(nodes.map((node) => this.metricsOf(node).divideInserts(node)));
 
     const snapshots = [...sampled].flatMap(([node, sample]): Snapshot[] => {
       const flushedTo = this.scheduler.streamOf(node, 'query_log')?.tailer.flushedTo ?? 0;
