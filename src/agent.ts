@@ -4,6 +4,8 @@ import { Asleep, SourceError } from './clickhouse/errors.js';
 import type { Config } from './config/schema.js';
 import type { Destination } from './destinations/destination.js';
 import { Enricher } from './enrich/enricher.js';
+import { RecentQueries } from './enrich/recent-queries.js';
+import type { Resolved } from './enrich/trace-context.js';
 import { Exporter } from './export/exporter.js';
 import { CloudScraper } from './metrics/cloud-scraper.js';
 import { MetricsPipeline, type Publish } from './metrics/metrics-pipeline.js';
@@ -50,6 +52,7 @@ export class Agent {
   private readonly polling = new Map<Task, number>();
   private readonly polled = new Set<Task>();
   private readonly stopping = new AbortController();
+  private readonly recentQueries = new RecentQueries<Resolved>();
   private readonly runtime: Runtime;
   private readonly limiters: Map<RetrySender, BacklogLimiter>;
   private fatal: unknown;
@@ -132,7 +135,7 @@ export class Agent {
     const tailing: (Pipeline | MetricsPipeline)[] = [];
     const tracker = new NodeTracker(source, state, monitor, (node) => tailing.forEach((task) => task.forgetNode(node)));
     const { runtime, senders } = this;
-    const enricher = new Enricher(source);
+    const enricher = new Enricher(source, this.recentQueries);
     const pipelines = senders
       .map((sender) => new Exporter(sender, monitor, source.name, backoffStepMs(runtime, source.config.poll_interval)))
       .filter(({ signals }) => signals.length > 0)

@@ -9,6 +9,7 @@ import { flushedInserts } from './flushed-inserts.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
 import { findMutations } from './mutation-statement.js';
 import { planSteps } from './plan-steps.js';
+import { RecentQueries } from './recent-queries.js';
 import { serverNamesOf } from './server-names.js';
 import { TraceContextResolver, type Resolved } from './trace-context.js';
 
@@ -43,8 +44,12 @@ export class Enricher {
   private readonly contexts: TraceContextResolver;
   private readonly prepared = new WeakMap<Row, Resolved>();
 
-  constructor(private readonly source: Source) {
-    this.contexts = new TraceContextResolver(source.server);
+  /** Sources that share `recent` share its bound on memory. */
+  constructor(
+    private readonly source: Source,
+    recent = new RecentQueries<Resolved>(),
+  ) {
+    this.contexts = new TraceContextResolver(source.server, recent);
   }
 
   /**

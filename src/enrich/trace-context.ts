@@ -23,7 +23,7 @@ import {
   type Logged,
 } from './query-lookup.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
-import { RecentQueries, wasLoggingAt } from './recent-queries.js';
+import { wasLoggingAt, type RecentQueries } from './recent-queries.js';
 
 export type Resolved = Context | typeof WAIT;
 
@@ -57,12 +57,17 @@ function ownerOf(logged: QueryIdentity, own: boolean, { caller, cause }: Context
   return { traceId, spanId, text, parsed: wasParsed(query), tables, user, own, excluded, dropped, sampleRate };
 }
 
+/** Two sources may read one node under different filters, so each has its own recent queries. */
+const nodeKeyOf = ({ node, settings }: LookupScope) => `${settings.config.name} ${node.id}`;
+
 /** Finds, in other tables, the trace and the query that a row belongs to. Each source has one. */
 export class TraceContextResolver {
   private readonly callers: ParentSpanFinder;
-  private readonly recent = new RecentQueries<Resolved>();
 
-  constructor(private readonly server: Server) {
+  constructor(
+    private readonly server: Server,
+    private readonly recent: RecentQueries<Resolved>,
+  ) {
     this.callers = new ParentSpanFinder(server);
   }
 
@@ -130,31 +135,31 @@ export class TraceContextResolver {
     });
   }
 
-  private remember(queries: readonly (QueryIdentity & Stamped)[], contexts: Resolved[], { node }: LookupScope): void {
+  private remember(queries: readonly (QueryIdentity & Stamped)[], contexts: Resolved[], scope: LookupScope): void {
+    const node = nodeKeyOf(scope);
     const [fromUs, toUs] = extentOf(queries, timeOf);
-    this.recent.readUpTo(node.id, toUs);
+    this.recent.readUpTo(node, toUs);
     // A SELECT that succeeds seldom has a part or a line, and on a busy server it would push out the queries that do.
     const isBusy = isDense(queries.length, { fromUs, toUs });
     queries.forEach((query, i) => {
-      if (!isBusy || query.kind !== 'Select' || query.code !== 0)
-        this.recent.add({ node: node.id, query, found: contexts[i]! });
+      if (!isBusy || query.kind !== 'Select' || query.code !== 0) this.recent.add({ node, query, found: contexts[i]! });
     });
   }
 
   /** The context of a row whose query has just been read or is about to be. Undefined if the server must be asked. */
   private fromRecent(row: OwnedRow & Stamped, scope: LookupScope): Resolved | undefined {
-    const { node, settings } = scope;
+    const node = nodeKeyOf(scope);
     const atUs = timeOf(row);
-    const recent = this.recent.runningAt(node.id, row.idHash, atUs);
+    const recent = this.recent.runningAt(node, row.idHash, atUs);
     if (!recent) {
       // query_log is moving and has not got this far, so the row's query will come with one of its next flushes.
-      const newestUs = this.recent.newestOn(node.id) ?? 0;
+      const newestUs = this.recent.newestOn(node) ?? 0;
       return newestUs < atUs && mayWait(newestUs, scope) && mayWait(atUs, scope) ? WAIT : undefined;
     }
     const { query, found } = recent;
     if (found === WAIT) return mayWait(atUs, scope) ? WAIT : undefined;
     // chtail's own queries are filtered on the server, so none of them is among those that were read.
-    return { owner: ownerOf(query, false, found, settings.config) };
+    return { owner: ownerOf(query, false, found, scope.settings.config) };
   }
 
   private async ownersOf(rows: readonly (OwnedRow & Stamped)[], scope: LookupScope): Promise<Resolved[]> {
