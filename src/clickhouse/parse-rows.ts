@@ -26,7 +26,7 @@ function brokenAnswer(rest: string): SourceError {
   const start = rest.lastIndexOf('__exception__', rest.length - 32);
   const exception = /(?:^|\n|^\["|^\{"exception": ?")(Code: \d+\. [^\n]*)/.exec(rest.slice(Math.max(0, start)))?.[1];
   return exception
-    ? serverError(exception)
+    ? serverError(exception.replace(/"[\]}]\s*$/, ''))
     : new SourceError(
         'the answer broke off, or holds something other than rows. Check the url and any proxy in front of it.',
       );

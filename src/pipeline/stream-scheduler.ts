@@ -125,7 +125,10 @@ export class StreamScheduler<Row> {
       this.consumer.tables.filter(({ name }) => node.tables.has(name)).map((table) => begin(node, table)),
     );
     await allEnded(begun);
-    const planned = queue.map(({ node, tracked: { table, poller }, next }) => ({ node, table, poller, range: next! }));
+    // A stream that could not be read is left to its turn, so that the others do not wait for it to fail again.
+    const planned = queue
+      .filter(({ tracked }) => tracked.readFailures === 0)
+      .map(({ node, tracked: { table, poller }, next }) => ({ node, table, poller, range: next! }));
     const prefetched = await prefetchSmallReads(planned, this.source.config);
     await this.consumer.prepare?.(prefetched);
 
