@@ -1,5 +1,7 @@
 import { defineConfig } from 'vitest/config';
 
+const CPU_TESTS = 'test/versions/attribution.test.ts';
+
 export default defineConfig({
   test: {
     testTimeout: 180_000,
@@ -9,7 +11,9 @@ export default defineConfig({
     projects: [
       { extends: true, test: { name: 'unit', include: ['test/unit/**/*.test.ts'] } },
       { extends: true, test: { name: 'server', include: ['test/server/**/*.test.ts'] } },
-      { extends: true, test: { name: 'versions', include: ['test/versions/**/*.test.ts'] } },
+      { extends: true, test: { name: 'versions', include: ['test/versions/**/*.test.ts'], exclude: [CPU_TESTS] } },
+      // These hold each interval against the kernel's clock, so they run when no other test competes for the cores.
+      { extends: true, test: { name: 'versions-cpu', include: [CPU_TESTS], sequence: { groupOrder: 1 } } },
       { extends: true, test: { name: 'interop', include: ['test/interop/**/*.test.ts'] } },
       { extends: true, test: { name: 'browser', include: ['test/browser/**/*.test.ts'] } },
       { extends: true, test: { name: 'deploy', include: ['test/deploy/**/*.test.ts'] } },
