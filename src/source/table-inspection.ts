@@ -137,7 +137,9 @@ async function abandoned(inspection: Inspection, table: ShippedTable): Promise<F
   if (!Object.hasOwn(COMMENTS, name) || (exists && (await isWrittenSinceStart(inspection, name)))) return undefined;
 
   const hasOwnQueries = exists && table.relation === 'is a query' && logsEveryQuery(node.settings);
-  const other = await otherLiveTable(inspection, table, !exists || (hasOwnQueries && ownQueriesAreDue));
+  // An archive made by CREATE TABLE ... AS has the log's comment too, so chtail's own rows are awaited before any verdict.
+  if (hasOwnQueries && !ownQueriesAreDue) return UNDECIDED;
+  const other = await otherLiveTable(inspection, table, !exists || hasOwnQueries);
   const section = `<${name}> section of the server's config`;
   if (other) {
     const text = `the server writes this log to ${other}, and chtail reads only system.${name}`;
@@ -149,7 +151,6 @@ async function abandoned(inspection: Inspection, table: ShippedTable): Promise<F
     };
   }
   if (!hasOwnQueries) return undefined;
-  if (!ownQueriesAreDue) return UNDECIDED;
   return {
     // An empty table may just have been truncated.
     level: node.tables.get(name)!.rows > 0 ? 'fail' : 'warn',
