@@ -22,6 +22,8 @@ interface CostCase {
   destinations: number;
   /** Whether every other query has a traceparent header. */
   traced: boolean;
+  /** Whether every fifth query is an INSERT, which also has a part. */
+  inserts: boolean;
 }
 
 interface ServerCost extends CostCase {
@@ -31,12 +33,14 @@ interface ServerCost extends CostCase {
   cores: number;
 }
 
-/** Two queries a second, of which every fifth is an INSERT. Returns a function that stops them. */
-function startLightLoad(server: ClickHouse, traced: boolean): () => void {
+/** Two queries a second. Returns a function that stops them. */
+function startLightLoad(server: ClickHouse, { traced, inserts }: CostCase): () => void {
   let sent = 0;
   const timer = setInterval(() => {
     const sql =
-      ++sent % 5 === 0 ? `INSERT INTO orders VALUES (${sent})` : `SELECT count() FROM orders WHERE id > ${sent}`;
+      ++sent % 5 === 0 && inserts
+        ? `INSERT INTO orders VALUES (${sent})`
+        : `SELECT count() FROM orders WHERE id > ${sent}`;
     const traceparent = `00-${sent.toString(16).padStart(32, 'a')}-${'b'.repeat(16)}-01`;
     void server.sql(sql, { user: 'alice', headers: traced && sent % 2 === 0 ? { traceparent } : {} }).catch(() => {});
   }, QUERY_EVERY_MS);
@@ -44,8 +48,8 @@ function startLightLoad(server: ClickHouse, traced: boolean): () => void {
 }
 
 /** An agent with the default settings beside full servers under a light load. */
-export async function measureCost(costCase: CostCase, seconds: number): Promise<ServerCost> {
-  const { replicas, destinations, traced } = costCase;
+async function measureCost(costCase: CostCase, seconds: number): Promise<ServerCost> {
+  const { replicas, destinations } = costCase;
   const servers = await ClickHouse.cluster(Array.from({ length: replicas }, () => SERVER));
   const receivers = await Promise.all(Array.from({ length: destinations }, () => Receiver.start()));
   const agent = new Chtail({
@@ -59,7 +63,7 @@ export async function measureCost(costCase: CostCase, seconds: number): Promise<
       await server.quietly('CREATE TABLE orders (id UInt64) ENGINE = MergeTree ORDER BY id');
       await server.flush();
     }
-    stops.push(...servers.map((server) => startLightLoad(server, traced)));
+    stops.push(...servers.map((server) => startLightLoad(server, costCase)));
     const running = agent.start('run');
     await sleep(WARM_UP_SECONDS * 1000);
     const from = Math.round(Date.now() / 1000);
@@ -81,7 +85,7 @@ export async function measureCost(costCase: CostCase, seconds: number): Promise<
   }
 }
 
-const USUAL: CostCase = { replicas: 1, destinations: 1, traced: false };
+const USUAL: CostCase = { replicas: 1, destinations: 1, traced: false, inserts: true };
 
 export const serverCost: Scenario = {
   name: 'server-cost',
@@ -91,19 +95,20 @@ export const serverCost: Scenario = {
     const measure = (...cases: Partial<CostCase>[]) =>
       Promise.all(cases.map((each) => measureCost({ ...USUAL, ...each }, seconds)));
     // The clusters come afterwards, because their eight servers would make the others' CPU time dearer.
-    const alone = await measure({}, { traced: true }, { destinations: 3 });
+    const alone = await measure({ inserts: false }, {}, { traced: true }, { destinations: 3 });
     const clusters = await measure({ replicas: 2 }, { replicas: 6 });
-    const [[plain, traced, three], [two, six]] = [alone, clusters];
+    const [[selects, plain, traced, three], [two, six]] = [alone, clusters];
     const times = (more: ServerCost, fewer: ServerCost) =>
       `${n(more.statementsAPoll / fewer.statementsAPoll, 2)} times`;
     return [
-      'Each full 25.8 server runs two queries a second, of which every fifth is an INSERT, and flushes its logs every 7.5 s. The agent has the\n' +
+      'Each full 25.8 server runs two queries a second, and flushes its logs every 7.5 s. The agent has the\n' +
         `default settings and the login of reader.sql. Its statements and their CPU time are from one replica's query_log, over ${seconds} s.`,
       table(
-        ['Replicas', 'Destinations', 'Traced queries', 'Statements a poll', 'Share of a core'],
+        ['Replicas', 'Destinations', 'INSERTs', 'Traced queries', 'Statements a poll', 'Share of a core'],
         [...alone, ...clusters].map((each) => [
           n(each.replicas),
           n(each.destinations),
+          each.inserts ? 'a fifth' : 'none',
           each.traced ? 'half' : 'none',
           n(each.statementsAPoll, 1),
           percent(each.cores),
@@ -111,7 +116,11 @@ export const serverCost: Scenario = {
       ),
       targets(
         ['Statements a poll, with traced queries', n(traced.statementsAPoll, 1), '5 or fewer'],
-        ['Server CPU, without and with them', `${percent(plain.cores)}, ${percent(traced.cores)}`, 'under 1.5%'],
+        [
+          'Server CPU: SELECTs alone, with INSERTs, and traced too',
+          [selects, plain, traced].map(({ cores }) => percent(cores)).join(', '),
+          'under 1.5%',
+        ],
         ['Statements on one replica, 6 replicas against 2', times(six, two), '1.2 times at most'],
         ['Statements, 3 destinations against 1', times(three, plain), '1.2 times at most'],
       ),
