@@ -71,9 +71,10 @@ export class RetrySender {
       return { kind: 'retry', message: pause.message, retryAfterMs: pause.until - Date.now(), notStored: true };
     if (this.isStopping) return { kind: 'retry', message: 'the agent is stopping.', notStored: true };
 
-    const sentAt = performance.now();
+    const [sentAt, loopBefore] = [performance.now(), performance.eventLoopUtilization()];
     const outcome = await this.destination.send(batch);
-    if (signal !== 'metrics') this.windows[signal].adjust(outcome, sentAt, performance.now());
+    const { utilization } = performance.eventLoopUtilization(loopBefore);
+    if (signal !== 'metrics') this.windows[signal].adjust(outcome, sentAt, performance.now(), utilization);
     if (outcome.kind === 'accepted') this.accepted.add(signal);
     if (outcome.kind === 'hold' && (outcome.signalNotTaken || this.takesOnlyOthers(signal)))
       return { ...outcome, message: `${outcome.message} ${turnOffAdvice(signal, this.options)}` };

@@ -9,6 +9,8 @@ const MAX_BYTES = 6_000_000;
 const FAR_MS = 50;
 /** A backend or a link that takes this long is overloaded, and more requests would only come closer to their timeout. */
 const SLOW_MS = 2000;
+/** An agent this busy is itself what delays the answers, and more rows in flight would only cost it memory. */
+const BUSY_SHARE = 0.8;
 
 /**
  * How many bytes of rows may be on their way to a destination as one signal, from all sources together. As in TCP, it
@@ -22,15 +24,15 @@ export class SendWindow implements Window {
   /** From this size on it grows slowly. */
   private threshold = MAX_BYTES;
 
-  /** Takes the outcome of each attempt, with the times of its start and its end. */
-  adjust(outcome: Outcome, sentAt: number, answeredAt: number): void {
+  /** Takes the outcome of each attempt, with the times of its start and its end, and the share of that time in which the agent was busy. */
+  adjust(outcome: Outcome, sentAt: number, answeredAt: number, busyShare = 0): void {
     const tookMs = answeredAt - sentAt;
     if (outcome.kind === 'retry') this.halve(STEP_BYTES, sentAt, answeredAt);
     else if (tookMs >= SLOW_MS) this.halve(Math.min(this.maxBytes, USUAL_WINDOW_BYTES), sentAt, answeredAt);
     else if (outcome.kind !== 'accepted') return;
     else if (tookMs < FAR_MS && this.maxBytes >= USUAL_WINDOW_BYTES)
       this.maxBytes = Math.max(USUAL_WINDOW_BYTES, this.maxBytes - STEP_BYTES);
-    else if (this.bytesInFlight + 2 * STEP_BYTES > this.maxBytes) this.grow();
+    else if (busyShare < BUSY_SHARE && this.bytesInFlight + 2 * STEP_BYTES > this.maxBytes) this.grow();
   }
 
   private grow(): void {

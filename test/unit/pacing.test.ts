@@ -107,3 +107,12 @@ test.each([
   const { destinations } = load(sourceWith() + stringify({ destinations: [{ name: 'grafana', ...grafana, ...more }] }));
   expect(destinations[0].max_records_per_second).toBe(limit);
 });
+
+test('the window does not grow while the agent itself is what delays the answers', () => {
+  const window = new SendWindow();
+  const usual = (window.bytesInFlight = window.maxBytes);
+  window.adjust({ kind: 'accepted' }, 0, 150, 0.95);
+  expect(window.maxBytes).toBe(usual);
+  window.adjust({ kind: 'accepted' }, 150, 300, 0.3);
+  expect(window.maxBytes).toBeGreaterThan(usual);
+});
