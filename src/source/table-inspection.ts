@@ -13,6 +13,7 @@ import type { Diagnosis } from './diagnosis.js';
 // table's rows, the time at which it started, and the other tables that it has.
 
 const RECENT_SECONDS = 600;
+const LAST_ROWS_SECONDS = 10;
 const OWN_QUERIES_SECONDS = 60;
 /** A person may copy one of chtail's query ids, but will not leave this many rows with them in a minute. */
 const MIN_UNRECOGNISED = 10;
@@ -113,20 +114,21 @@ async function otherLiveTable(
 async function isWrittenSinceStart({ ask, node }: Inspection, name: string): Promise<boolean> {
   // A new config takes a restart, so a table that this run of the server created or wrote to is in use.
   const second = Math.floor(node.startedAt);
-  const found = { columns: { found: number('1') }, rest: 'LIMIT 1' };
-  const evidence = await Promise.all([
+  const hasRow = async (where: string) =>
+    (await ask({ table: name, columns: { found: number('1') }, where, rest: 'LIMIT 1' })).length > 0;
+  const [[{ createdAt = 0 } = {}], isWritten] = await Promise.all([
     ask({
-      ...found,
       table: 'tables',
-      where: `${isTable(name)} AND engine = 'MergeTree' AND metadata_modification_time >= toDateTime(${second})`,
+      columns: { createdAt: number('toUnixTimestamp(metadata_modification_time)') },
+      where: `${isTable(name)} AND engine = 'MergeTree'`,
     }),
-    ask({
-      ...found,
-      table: name,
-      where: `${between(second)} AND toUnixTimestamp64Micro(event_time_microseconds) >= ${Math.floor(node.startedAt * 1e6)}`,
-    }),
+    hasRow(
+      `${between(second)} AND toUnixTimestamp64Micro(event_time_microseconds) >= ${Math.floor(node.startedAt * 1e6)}`,
+    ),
   ]);
-  return evidence.some((rows) => rows.length > 0);
+  if (isWritten || createdAt >= second) return true;
+  // The start may be a second earlier than it seems. A table that the run before made just then has that run's last rows.
+  return createdAt === second - 1 && !(await hasRow(between(second - LAST_ROWS_SECONDS)));
 }
 
 /** A table stays behind when its section is removed from the server's config, or names another table. */
