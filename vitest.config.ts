@@ -11,6 +11,7 @@ export default defineConfig({
     projects: [
       { extends: true, test: { name: 'unit', include: ['test/unit/**/*.test.ts'] } },
       { extends: true, test: { name: 'server', include: ['test/server/**/*.test.ts'] } },
+      { extends: true, test: { name: 'extended', include: ['test/extended/**/*.test.ts'] } },
       { extends: true, test: { name: 'versions', include: ['test/versions/**/*.test.ts'], exclude: [CPU_TESTS] } },
       // These hold each interval against the kernel's clock, so they run when no other test competes for the cores.
       { extends: true, test: { name: 'versions-cpu', include: [CPU_TESTS], sequence: { groupOrder: 1 } } },
