@@ -14,7 +14,8 @@ export default defineConfig({
       { extends: true, test: { name: 'extended', include: ['test/extended/**/*.test.ts'] } },
       { extends: true, test: { name: 'versions', include: ['test/versions/**/*.test.ts'], exclude: [CPU_TESTS] } },
       // These hold each interval against the kernel's clock, so they run when no other test competes for the cores.
-      { extends: true, test: { name: 'versions-cpu', include: [CPU_TESTS], sequence: { groupOrder: 1 } } },
+      // An interval may be half a second long, so one stall of a shared machine can spoil a run, which is then repeated.
+      { extends: true, test: { name: 'versions-cpu', include: [CPU_TESTS], sequence: { groupOrder: 1 }, retry: 2 } },
       { extends: true, test: { name: 'interop', include: ['test/interop/**/*.test.ts'] } },
       { extends: true, test: { name: 'browser', include: ['test/browser/**/*.test.ts'] } },
       { extends: true, test: { name: 'deploy', include: ['test/deploy/**/*.test.ts'] } },

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { FULL_VERSIONS, type ClickHouse } from '../support/clickhouse.js';
+import { FULL_VERSIONS, READER, type ClickHouse } from '../support/clickhouse.js';
 import { cpuOf, latest, matching, requestsOutOfOrder, seriesThatFell, total } from '../support/points.js';
 import type { Receiver } from '../support/receiver.js';
 import { logged, ownServers, scene } from '../support/scene.js';
@@ -112,9 +112,16 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     }
     const within = ({ fromUs, toUs }) => intervals.filter((each) => each.fromUs >= fromUs && each.toUs <= toUs);
     expect(phases.slice(1).map(within)).not.toContainEqual([]);
+    // chtail's own statements are `other`. At this pace, and more so at its restart, they take a good part of a core.
+    await server.flush();
+    const own = await server.rows(`SELECT toUnixTimestamp64Micro(event_time_microseconds) AS endUs,
+      ProfileEvents['OSCPUVirtualTimeMicroseconds'] / 1e6 AS cpu FROM system.query_log WHERE user = '${READER.username}'`);
     for (const phase of phases) {
-      for (const { fromUs, toUs, seconds, grew } of within(phase))
-        expect(Math.abs(grew(by(phase.activity)) - used(fromUs, toUs)) / seconds, phase.activity).toBeLessThan(0.3);
+      for (const { fromUs, toUs, seconds, grew } of within(phase)) {
+        const ownCpu = own.reduce((sum, { endUs, cpu }) => sum + (endUs > fromUs && endUs <= toUs ? cpu : 0), 0);
+        const job = used(fromUs, toUs) - ownCpu;
+        expect(Math.abs(grew(by(phase.activity)) - job) / seconds, phase.activity).toBeLessThan(0.3);
+      }
     }
     const whole = intervals.reduce((sum, { grew }) => sum + grew(), 0);
     const [fromUs, toUs] = [intervals[0].fromUs, intervals.at(-1)!.toUs];
