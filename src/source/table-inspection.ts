@@ -21,7 +21,8 @@ const MIN_UNRECOGNISED = 10;
 /** How the comment starts that the server gives each of these logs, under whatever name it creates it. */
 const COMMENTS: Record<string, string> = {
   query_log: 'Contains information about executed queries',
-  text_log: 'Contains logging entries',
+  // The comment of backup_log has the same first three words.
+  text_log: 'Contains logging entries which',
   part_log: 'This table contains information about events that occurred with data parts',
 };
 

@@ -102,6 +102,15 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     expect((await agent.exec('check')).code).toBe(0);
   });
 
+  test('backup_log is not taken for a text_log under another name', async () => {
+    const [server] = await ownServers({ version, flushMs: 300, with: ['backup_log'], without: ['text_log'] });
+    await server.sql('CREATE TABLE t (id UInt64) ENGINE = Null');
+    await server.sql('BACKUP TABLE t TO Null').catch(() => {});
+    await server.flush();
+    const { agent } = await scene(server.url);
+    expect(await agent.exec('check')).toMatchObject({ code: 0, stdout: expect.not.stringContaining('backup_log') });
+  });
+
   test('a table that the server has left behind is named, and so is the one that it writes instead', async () => {
     const [server] = await ownServers({ version, flushMs: 300 });
     await runQueries(server, 'old-', 1);
