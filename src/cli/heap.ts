@@ -6,4 +6,6 @@ export function tuneHeap(): void {
   setFlagsFromString('--heap-growing-percent=50');
   // Rows outlive one collection while they are sent, from which V8 would conclude that all belong in the old generation.
   setFlagsFromString('--no-allocation-site-pretenuring');
+  // Beside a busy server, the collector's helper threads mostly wait for each other.
+  setFlagsFromString('--no-parallel-scavenge');
 }
