@@ -39,7 +39,11 @@ const THROWN_TEXT = [
   /(DB::Exception: )(?:(?!DB::Exception: )[^])*?(?=: while executing function throwIf)/g,
 ];
 
+/** Each of the three kinds of noise above has one of these, and most arguments of a message have none. */
+const MAY_HAVE_NOISE = /\n\n|while executing |DB::Exception: /;
+
 function withoutNoise(text: string): string {
+  if (!MAY_HAVE_NOISE.test(text)) return text;
   const plain = text.replace(STACK_TRACE, '').replace(FAILED_STEP, 'while executing function $1$2');
   return THROWN_TEXT.reduce((rest, pattern) => rest.replace(pattern, '$1?'), plain);
 }

@@ -1,3 +1,5 @@
+import { memoize } from '../memoize.js';
+
 // text_log keeps each message's format string and its first ten arguments. The format string is the server's own text,
 // so lining a message up with it shows exactly which parts could be a user's.
 
@@ -31,7 +33,18 @@ function fixedTexts(template: string): string[] {
   return texts;
 }
 
-function segmentsAt(message: string, start: number, texts: string[], values: readonly string[]): Segment[] | undefined {
+/** A format's fixed texts, or none if they are too short to tell anything. */
+const tellingTexts = memoize((template): readonly string[] => {
+  const texts = fixedTexts(template);
+  return (texts.join('').match(/\p{L}/gu)?.length ?? 0) < MIN_FIXED_LETTERS ? [] : texts;
+});
+
+function segmentsAt(
+  message: string,
+  start: number,
+  texts: readonly string[],
+  values: readonly string[],
+): Segment[] | undefined {
   const segments: Segment[] = [];
   let at = start;
   for (const [i, text] of texts.entries()) {
@@ -62,8 +75,8 @@ function segmentsAt(message: string, start: number, texts: string[], values: rea
 
 /** The fixed texts and the arguments of `format` in `message`, in order. None, if the two do not fit. */
 export function lineUp(message: string, { template, values }: MessageFormat): Segment[] {
-  const texts = fixedTexts(template);
-  if ((texts.join('').match(/\p{L}/gu)?.length ?? 0) < MIN_FIXED_LETTERS) return [];
+  const texts = tellingTexts(template);
+  if (texts.length === 0) return [];
   for (const { 0: opening, index } of message.matchAll(/^|Exception: /g)) {
     const segments = segmentsAt(message, index + opening.length, texts, values);
     if (segments) return segments;

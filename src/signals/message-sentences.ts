@@ -1,3 +1,4 @@
+import { memoize } from '../memoize.js';
 import { MESSAGE_RULES } from './message-rules.js';
 
 // Turns the sentences of message-rules.ts into patterns, and finds the one that stands at a place in a message.
@@ -51,6 +52,15 @@ function compile(sentence: string, codes: Sentence['codes']): Sentence {
 
 let compiled: Sentence[] | undefined;
 
+const allSentences = () =>
+  (compiled ??= MESSAGE_RULES.flatMap(({ codes, sentences }) => sentences.map((each) => compile(each, codes))));
+
+/** `joined` is error codes with commas between them. */
+const sentencesOfCodes = memoize((joined) => {
+  const found = joined === '' ? [] : joined.split(',').map(Number);
+  return allSentences().filter(({ codes }) => codes === 'any' || codes.some((code) => found.includes(code)));
+});
+
 export interface Match {
   to: number;
   slots: { slot: Slot; from: number; to: number }[];
@@ -58,12 +68,8 @@ export interface Match {
 
 /** An exception that is quoted without its code is held against the sentences of every code. */
 export function sentenceFinder(message: string): (at: number) => Match | undefined {
-  compiled ??= MESSAGE_RULES.flatMap(({ codes, sentences }) => sentences.map((each) => compile(each, codes)));
-  const found = [...message.matchAll(/Code: (\d+)/g)].map(([, code]) => Number(code));
-  const lacksCode = found.length === 0 && message.includes('Exception');
-  const sentences = compiled.filter(
-    ({ codes }) => codes === 'any' || lacksCode || codes.some((code) => found.includes(code)),
-  );
+  const codes = message.match(/(?<=Code: )\d+/g)?.join() ?? '';
+  const sentences = codes === '' && message.includes('Exception') ? allSentences() : sentencesOfCodes(codes);
   return (at) => {
     for (const { pattern, slots } of sentences) {
       pattern.lastIndex = at;

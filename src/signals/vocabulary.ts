@@ -22,37 +22,52 @@ export interface Known {
   serverNames?: ReadonlySet<string> | undefined;
 }
 
+interface QueryWords {
+  names: ReadonlySet<string>;
+  secrets: ReadonlySet<string>;
+  numbers: readonly string[];
+}
+
+function wordsOfQuery({ query = '', parsed, tables = '' }: Known): QueryWords {
+  const names = new Set(wordsOf(`${maskSql(query, parsed)} ${tables}`));
+  let unescaped = '';
+  replaceTokens(query, (_kind, token) => ((unescaped += ` ${token.replace(/\\./g, ' ')}`), ''));
+  const secrets = new Set(wordsOf(query + unescaped).filter((word) => !names.has(word)));
+  const numbers = [...secrets].filter((word) => word.length >= MIN_TELLING_DIGITS && /^\d+$/.test(word));
+  return { names, secrets, numbers };
+}
+
 /** Says which words are names, and which came from a query's literals. */
 export class Vocabulary {
   private readonly query: string;
   private readonly serverNames: ReadonlySet<string> | undefined;
-  private readonly names: ReadonlySet<string>;
-  private readonly secrets: ReadonlySet<string>;
-  private readonly numbers: readonly string[];
+  private found: QueryWords | undefined;
 
-  constructor({ query = '', parsed, tables = '', serverNames }: Known) {
-    this.query = query;
-    this.serverNames = serverNames;
-    this.names = new Set(wordsOf(`${maskSql(query, parsed)} ${tables}`));
-    let unescaped = '';
-    replaceTokens(query, (_kind, token) => ((unescaped += ` ${token.replace(/\\./g, ' ')}`), ''));
-    this.secrets = new Set(wordsOf(query + unescaped).filter((word) => !this.names.has(word)));
-    this.numbers = [...this.secrets].filter((word) => word.length >= MIN_TELLING_DIGITS && /^\d+$/.test(word));
+  constructor(private readonly known: Known) {
+    this.query = known.query ?? '';
+    this.serverNames = known.serverNames;
+  }
+
+  /** Taking the query apart costs more than masking a log line, and many lines have no word that calls for it. */
+  private get words(): QueryWords {
+    return (this.found ??= wordsOfQuery(this.known));
   }
 
   /** It is in the query outside its literals, or names one of the query's tables. */
   isName(word: string): boolean {
-    return this.names.has(word);
+    return this.words.names.has(word);
   }
 
   /** It is in the query, but only in a literal or a comment. */
   isSecret(word: string): boolean {
-    return this.secrets.has(word);
+    return this.isInQuery(word) && this.words.secrets.has(word);
   }
 
   /** Only the start is compared, because the server may have changed a literal's unit. */
   mayBeLiteral(number: string): boolean {
-    return this.numbers.some((literal) => number.replace(/^-/, '').startsWith(literal));
+    const digits = number.replace(/^-/, '');
+    if (digits.length < MIN_TELLING_DIGITS || !this.isInQuery(digits.slice(0, MIN_TELLING_DIGITS))) return false;
+    return this.words.numbers.some((literal) => digits.startsWith(literal));
   }
 
   isInQuery(text: string): boolean {

@@ -1,3 +1,4 @@
+import { memoize } from '../memoize.js';
 import { maskSql } from '../signals/mask-sql.js';
 import {
   fullName,
@@ -47,11 +48,13 @@ export interface QueryName {
   tables: string | undefined;
 }
 
+const wordsOfKind = memoize((kind) => kind.replace(/(?<=[a-z])(?=[A-Z])/g, ' ').toUpperCase());
+
 /** `Select` becomes `SELECT`, and `Drop` becomes `TRUNCATE` if that is how the query's text starts. */
 export function operationOf(kind: string, text = ''): string | undefined {
   if (kind === '' || kind === 'None') return undefined;
   const words = STATEMENTS_OF_KIND[kind]?.exec(maskSql(text))?.[0].replace(/\s+/, ' ');
-  return (words ?? kind.replace(/(?<=[a-z])(?=[A-Z])/g, ' ')).toUpperCase();
+  return words?.toUpperCase() ?? wordsOfKind(kind);
 }
 
 function summaryOf(operation: string | undefined, tables: readonly string[]): string | undefined {
