@@ -38,7 +38,11 @@ test.each([...FULL_VERSIONS, undefined])(
     const [server] = await ownServers({ version });
     for (const table of TABLES) await server.quietly(`CREATE ${table}`);
     for (const name of ['read', 'shard', 'merged']) await server.quietly(`INSERT INTO \`pay-eu\`.${name} VALUES (1)`);
-    for (const [statement] of WORK) await server.sql(statement, { user: 'alice', params: { async_insert: 0 } });
+    for (const [statement] of WORK) {
+      // The server records no CPU for about one in fifty of the quickest statements. The one that runs the views is slower.
+      const runs = statement.includes('source') ? 1 : 5;
+      for (let i = 0; i < runs; i++) await server.sql(statement, { user: 'alice', params: { async_insert: 0 } });
+    }
     await server.flush();
     const { agent, receiver } = await scene(server.url, { metrics: {} }, { signals: ['metrics'] });
     expect((await agent.once()).stderr).not.toContain('system.tables');
