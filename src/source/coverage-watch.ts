@@ -26,7 +26,9 @@ import type { Source } from './source.js';
 const NOTE = 'coverage';
 const RETRY_MS = 250;
 /** A sample takes far less time than this, also on a busy server. */
-const LAST_MOMENTS_US = 2e6;
+const SAMPLE_US = 250_000;
+/** A query that fails may still be listed as running for this long after the time of its row, while its stack trace is made. */
+const FAILING_US = 2e6;
 const COUNTED = "ProfileEvents['InitialQuery']";
 const TIME_US = 'toUnixTimestamp64Micro(event_time_microseconds)';
 /** A statement that is too deep or too big, too many at once, an id in use, or a missing parameter. */
@@ -51,6 +53,14 @@ function counterOf(node: Node): 'user_processes' | 'events' | undefined {
   if (node.tables.has('user_processes')) return 'user_processes';
   // In the total, chtail's own unlogged queries could not be told from anyone else's.
   return node.tables.has('events') && logsEveryQuery(node.settings) ? 'events' : undefined;
+}
+
+type CountRow = [user: string, count: string, isYoung?: string];
+
+function sumsOf(rows: readonly CountRow[]): Map<string, number> {
+  const sums = new Map<string, number>();
+  for (const [user, count] of rows) sums.set(user, (sums.get(user) ?? 0) + Number(count));
+  return sums;
 }
 
 /** Follows one node's count of its queries, and holds it against query_log. */
@@ -152,17 +162,18 @@ export class CoverageWatch {
    */
   private async readCounters(node: Node, ask: Ask, counter: string, isBaseline: boolean): Promise<CounterSample> {
     const user = counter === 'events' ? `'${ALL_USERS}'` : 'user';
-    const pairs = (count: string, from: string) =>
-      json<[string, string][]>(`(SELECT groupArray([${user}, toString(${count})]) FROM system.${from})`);
+    const counts = (from: string, ...figures: string[]) =>
+      json<CountRow[]>(
+        `(SELECT groupArray([${user}, ${figures.map((figure) => `toString(${figure})`).join(', ')}]) FROM system.${from})`,
+      );
     const ordered = {
-      counted: counter === 'events' ? pairs('value', "events WHERE event = 'InitialQuery'") : pairs(COUNTED, counter),
-      running: pairs(COUNTED, 'processes'),
+      counted: counter === 'events' ? counts("events WHERE event = 'InitialQuery'", 'value') : counts(counter, COUNTED),
+      running: counts('processes', COUNTED, `elapsed < ${SAMPLE_US / 1e6}`),
       atUs: number('(SELECT toUnixTimestamp64Micro(now64(6)))'),
     };
     const columns = isBaseline ? { atUs: ordered.atUs, running: ordered.running, counted: ordered.counted } : ordered;
     const [row] = await ask({ table: 'one', columns });
-    const running = new Map<string, number>();
-    for (const [name, count] of row!.running) running.set(name, (running.get(name) ?? 0) + Number(count));
+    const running = sumsOf(row!.running);
     const finished = row!.counted.map(([name, count]): [string, number] => [
       name,
       Number(count) - (running.get(name) ?? 0),
@@ -173,6 +184,7 @@ export class CoverageWatch {
       finished,
       leftOut: this.usersLeftOut(node, counter),
       running: [...running.values()].reduce((sum, count) => sum + count, 0),
+      starting: [...sumsOf(row!.running.filter(([, , isYoung]) => isYoung === '1'))],
     };
   }
 
@@ -196,8 +208,9 @@ export class CoverageWatch {
         user: text(coverage.counter === 'events' ? `materialize('${ALL_USERS}')` : 'user'),
         certain: number(`sumIf(${COUNTED}, ${hasCounters})`),
         possible: number(`countIf(NOT (${hasCounters}) AND ${mayBeCounted})`),
-        lastPossible: number(
-          `countIf(NOT (${hasCounters}) AND ${mayBeCounted} AND ${TIME_US} > ${toUs - LAST_MOMENTS_US})`,
+        last: number(
+          `sumIf(${COUNTED}, ${hasCounters} AND ${TIME_US} > ${toUs - SAMPLE_US}) + ` +
+            `countIf(NOT (${hasCounters}) AND ${mayBeCounted} AND ${TIME_US} > ${toUs - FAILING_US})`,
         ),
         own: number(`countIf(is_initial_query AND ${isOwn})`),
       },

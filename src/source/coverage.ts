@@ -22,6 +22,8 @@ export interface CounterSample {
   finished: ByUser;
   /** How many were still running. */
   running: number;
+  /** Those of them that had only just started. They may have been taken off a count that did not have them yet. */
+  starting: ByUser;
   /** The users whose queries may be unlogged by chtail's own choice, and so are not compared. */
   leftOut: string[];
 }
@@ -32,8 +34,8 @@ export interface Logged {
   certain: number;
   /** Rows without counters of their own, which may or may not stand for a counted query. */
   possible: number;
-  /** How many of the possible ones are from the last moments, so that their queries may be in the next count. */
-  lastPossible: number;
+  /** How many of both kinds are from the last moments, so that their queries may be only in the next count. */
+  last: number;
   /** How many of all those were chtail's. */
   own: number;
 }
@@ -47,7 +49,10 @@ export interface Coverage {
   pending: CounterSample[];
   /** Rows that came ahead of their count, as when a query finishes while a sample is taken. The next count makes up for them. */
   credit: ByUser;
-  /** The same for rows that may stand for no query. It lapses after one sample, or it would hide later queries that have no row. */
+  /**
+   * Rows that are left over only if the possible ones stood for queries. It is limited to what can have come ahead of the
+   * last count, or it would hide later queries that have no row.
+   */
   briefCredit: ByUser;
   /** Queries counted, and those of them without a row, by the first second of each hour. */
   hours: [hour: number, queries: number, unlogged: number][];
@@ -71,6 +76,7 @@ export const atServerStart = (startedAt: number): CounterSample => ({
   atUs: Math.floor((startedAt - 1) * 1e6),
   finished: [],
   running: 0,
+  starting: [],
   leftOut: [],
 });
 
@@ -116,6 +122,7 @@ export function compareNext(coverage: Coverage, logged: ReadonlyMap<string, Logg
   const isSameRun = baseline === coverage.compared;
   const credit = new Map(isSameRun ? coverage.credit : []);
   const briefCredit = new Map(isSameRun ? coverage.briefCredit : []);
+  const starting = new Map(sample.starting);
   coverage.briefCredit = [];
   const unlogged: ByUser = [];
   let queries = 0;
@@ -123,13 +130,15 @@ export function compareNext(coverage: Coverage, logged: ReadonlyMap<string, Logg
   const newUsers = [...logged.keys()].filter((user) => !before.has(user)).map((user): [string, number] => [user, 0]);
   for (const [user, finished] of new Map([...newUsers, ...sample.finished])) {
     if (baseline.leftOut.includes(user) || sample.leftOut.includes(user)) continue;
-    const { certain = 0, possible = 0, lastPossible = 0, own = 0 } = logged.get(user) ?? {};
+    const { certain = 0, possible = 0, last = 0, own = 0 } = logged.get(user) ?? {};
     const counted = finished - (before.get(user) ?? 0);
     const uncovered = counted - certain - (credit.get(user) ?? 0);
     const left = Math.max(0, uncovered) - possible - (briefCredit.get(user) ?? 0);
-    credit.set(user, Math.max(0, -uncovered));
+    const ahead = Math.max(0, -uncovered);
+    credit.set(user, ahead);
+    const mayBeAhead = last + (starting.get(user) ?? 0) - ahead;
     if (left > 0) unlogged.push([user, left]);
-    else if (left < 0 && lastPossible > 0) coverage.briefCredit.push([user, Math.min(-left, lastPossible)]);
+    else if (left < 0 && mayBeAhead > 0) coverage.briefCredit.push([user, Math.min(-left, mayBeAhead)]);
     queries += counted - own;
   }
   const second = Math.floor(sample.atUs / 1e6);

@@ -9,7 +9,15 @@ function follow() {
   let second = START;
   return {
     step(
-      { finished, running = 0, startedAt = START, certain = 0, possible = 0, lastPossible = 0 }: Record<string, number>,
+      {
+        finished,
+        running = 0,
+        starting = 0,
+        startedAt = START,
+        certain = 0,
+        possible = 0,
+        last = 0,
+      }: Record<string, number>,
       leftOut: string[] = [],
     ) {
       second += 60;
@@ -19,10 +27,10 @@ function follow() {
         finished: [['app', finished]],
         leftOut,
         running,
+        starting: [['app', starting]],
       });
       const from = baselineOf(coverage).atUs / 1e6;
-      const unlogged =
-        compareNext(coverage, new Map([['app', { certain, possible, lastPossible, own: 0 }]]))[0]?.[1] ?? 0;
+      const unlogged = compareNext(coverage, new Map([['app', { certain, possible, last, own: 0 }]]))[0]?.[1] ?? 0;
       coverage = JSON.parse(JSON.stringify(coverage));
       return { unlogged, from };
     },
@@ -53,6 +61,26 @@ test('queries that finish while a sample is taken are never unlogged, and hide t
   );
 });
 
+test('queries that start or finish during a sample are not unlogged when others have failed earlier in the minute', () => {
+  const minute = fc.record({ logged: fc.nat(50), failed: fc.nat(3), finishing: fc.nat(3), starting: fc.nat(2) });
+  fc.assert(
+    fc.property(fc.array(minute, { minLength: 2 }), (minutes) => {
+      const { step, figure } = follow();
+      let [ran, started] = [0, 0];
+      for (const { logged, failed, finishing, starting } of minutes) {
+        const certain = started + logged + finishing;
+        ran += certain + failed;
+        // A query that starts between the two reads is taken off a count that does not have it yet.
+        const running = finishing + starting;
+        step({ finished: ran - running, running, starting, certain, possible: failed, last: finishing });
+        started = starting;
+      }
+      expect(figure()!.unlogged).toBe(0);
+    }),
+    { seed: 12, numRuns: 300 },
+  );
+});
+
 test('rows of queries that were never counted excuse no later query', () => {
   const { step } = follow();
   expect(step({ finished: 10, certain: 10, possible: 500 }).unlogged).toBe(0);
@@ -61,7 +89,7 @@ test('rows of queries that were never counted excuse no later query', () => {
 
 test('a query that fails just as a sample is taken has its row before its count, and is not unlogged', () => {
   const { step } = follow();
-  expect(step({ finished: 10, certain: 10, possible: 1, lastPossible: 1 }).unlogged).toBe(0);
+  expect(step({ finished: 10, certain: 10, possible: 1, last: 1 }).unlogged).toBe(0);
   expect(step({ finished: 11 }).unlogged).toBe(0);
   expect(step({ finished: 12 }).unlogged).toBe(1);
 });

@@ -49,6 +49,9 @@ describe.each([...FULL_VERSIONS, undefined])('ClickHouse %s', (version) => {
     const clean = await unloggedOf(server, await chtail.json('verify'));
     expect(clean).toMatchObject({ others: [], total: clean.byDefault });
 
+    // The count is exact only from a sample at which no query of the user's was starting or ending.
+    const quietFrom = Date.now() + 1000;
+    await eventually(async () => Date.parse((await agent.json('/api/status')).coverage[0]?.until) > quietFrom, 30_000);
     for (let i = 0; i < 20; i++) await server.sql('SELECT 1', { user: 'alice', params: { log_queries: 0 } });
     const verified = await chtail.json('verify');
     expect(verified).toMatchObject({ code: 0, unlogged_queries: clean.total + 20 });
