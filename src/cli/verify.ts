@@ -1,8 +1,11 @@
 import { COUNTS, sumOf } from '../audit/reconcile.js';
 import { SourceAudit, type StreamReport } from '../audit/verify.js';
+import type { Problem } from '../internal-events/monitor.js';
+import { problemsNote, statusesOf } from '../internal-events/status.js';
 import { loadConfig } from '../load-config.js';
 import { describeCoverage, UNLOGGED_CAUSES } from '../source/coverage.js';
 import { State } from '../state/state.js';
+import { signalsOf } from '../tables/index.js';
 import { openRoutes } from './routes.js';
 import { visitState, type CommonOptions } from './setup.js';
 import { say, table } from './table.js';
@@ -25,6 +28,20 @@ function describeMinutes({ source, node, table: name, destination, minutes }: St
   ];
 }
 
+/** What the agent last reported about the streams that have missing rows. A repair would meet the same problem. */
+function causesOf(state: State, streams: readonly StreamReport[]): string[] {
+  const messages = streams
+    .filter(({ missing }) => missing > 0)
+    .flatMap(({ source, node, table: name, destination }) => {
+      const stored = state
+        .streams({ source, destination })
+        .filter(({ key }) => key.node === node && key.table === name);
+      const problems = state.note<Problem[]>(problemsNote(source)) ?? [];
+      return statusesOf(stored, problems, signalsOf).flatMap(({ last_error }) => last_error ?? []);
+    });
+  return [...new Set(messages)];
+}
+
 export async function verify(
   options: CommonOptions & { since: string; repair?: boolean; json?: boolean },
 ): Promise<number> {
@@ -36,9 +53,10 @@ export async function verify(
   for (const { source, exporters } of await openRoutes(config, config.sources, config.destinations)) {
     results.push(await new SourceAudit(source, state, Math.floor(sinceUs / 1e6), repairs).run(exporters));
   }
+  const streams = results.flatMap((result) => result.streams);
+  const causes = causesOf(state, streams);
   state.close();
 
-  const streams = results.flatMap((result) => result.streams);
   const errors = results.flatMap((result) => result.errors);
   const skipped = results.flatMap((result) => result.skipped);
   const warnings = results.flatMap((result) => result.warnings);
@@ -96,7 +114,12 @@ export async function verify(
       `${totals.expected} rows expected, ${totals.delivered} delivered, ${totals.missing} missing, ${totals.refused} refused.`,
     );
     if (totals.pending > 0) say(`${totals.pending} more are not yet delivered, and too young to count as missing.`);
-    if (totals.missing > 0 && !options.repair) say('`chtail verify --repair` sends those minutes again.');
+    if (causes.length > 0)
+      say(
+        'The agent has reported why rows are waiting. Mend this first, let it catch up, and verify again:',
+        ...causes.map((cause) => `  ${cause}`),
+      );
+    else if (totals.missing > 0 && !options.repair) say('`chtail verify --repair` sends those minutes again.');
   }
   return ok ? 0 : 1;
 }

@@ -28,6 +28,7 @@ test('spans flow past any backlog of refused logs, which catch up in order and t
   await eventually(() => receiver.querySpan('q-later0'));
   await eventually(async () => /query_log.*logs held/.test((await agent.exec('status')).stdout));
   expect(await agent.json('verify')).toMatchObject({ code: 1, delivered: 0, filtered: 0 });
+  expect((await agent.exec('verify')).stdout).toMatch(/why rows are waiting.*\n.*logs are held.*404.*\n$/);
 
   receiver.answer = () => undefined;
   await eventually(() => running.stderr.includes('logs have caught up'));
