@@ -1,6 +1,6 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -58,7 +58,11 @@ export class Chtail {
   ) {}
 
   start(...args: string[]): Running {
-    if (this.config) writeFileSync(join(this.directory, 'chtail.yaml'), stringify(this.config));
+    if (this.config) {
+      // An earlier command may be reading the file at this moment, and must not find it empty.
+      writeFileSync(join(this.directory, 'next.yaml'), stringify(this.config));
+      renameSync(join(this.directory, 'next.yaml'), join(this.directory, 'chtail.yaml'));
+    }
     const inherited = Object.entries(process.env).filter(
       ([name]) => !/^(OTEL_|CLICKHOUSE_|CHTAIL_)|_proxy$/i.test(name),
     );
@@ -87,6 +91,14 @@ export class Chtail {
     const { code, stdout, stderr } = await this.exec(...args, '--json');
     if (!stdout) throw new Error(`${args[0]} exited ${code}:\n${stderr}`);
     return { ...JSON.parse(stdout), code };
+  }
+
+  /** The end of what its latest commands have logged. The `run` commands are always among them. */
+  get recentLogs(): string {
+    const shown = this.started.filter(({ child }, i) => child.spawnargs[2] === 'run' || i >= this.started.length - 2);
+    const describe = ({ child, stderr }: Running) =>
+      `chtail ${child.spawnargs.slice(2).join(' ')} (exit code ${child.exitCode}):\n${stderr.slice(-3000)}`;
+    return shown.slice(-5).map(describe).join('\n');
   }
 
   /** Kills what is still running, and deletes the directory. */

@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, onTestFailed, onTestFinished } from 'vitest';
 import { Chtail, otlpTo, sourceOf } from './agent.js';
 import type { ServerOptions } from './clickhouse-config.js';
 import { ClickHouse } from './clickhouse.js';
@@ -37,6 +37,7 @@ export async function newReceiver(...options: Parameters<typeof Receiver.start>)
 export function newAgent(config: any, env?: Record<string, string>): Chtail {
   const agent = new Chtail(config, env);
   onTestFinished(() => agent.dispose());
+  onTestFailed(() => console.error(agent.recentLogs));
   return agent;
 }
 
