@@ -62,6 +62,13 @@ export class Database {
     return this.guard(() => this.sqlite.transaction(work).immediate());
   }
 
+  /** For the state's owner alone. SQLite does not wait for a lock when two processes set these at once, and one fails. */
+  setFileOptions(): this {
+    if (this.isEmpty) this.guard(() => this.pragma('auto_vacuum = FULL'));
+    this.guard(() => this.pragma('journal_mode = WAL'));
+    return this;
+  }
+
   /** Brings the file to the current format, in one transaction. */
   migrate(): this {
     if (this.isCurrent) return this;
@@ -87,6 +94,10 @@ export class Database {
     this.sqlite.close();
   }
 
+  private get isEmpty(): boolean {
+    return this.get('SELECT 1 FROM sqlite_schema') === undefined;
+  }
+
   private prepareFile(): void {
     const version = this.pragma('user_version') as number;
     if (version > MIGRATIONS.length) {
@@ -94,13 +105,10 @@ export class Database {
         `${this.path} has format ${version}, from a newer chtail; this one knows up to ${MIGRATIONS.length}. Upgrade chtail, or set state_dir to another directory.`,
       );
     }
-    const empty = this.get('SELECT 1 FROM sqlite_schema') === undefined;
-    if (!empty && this.pragma('application_id') !== APPLICATION_ID)
+    if (!this.isEmpty && this.pragma('application_id') !== APPLICATION_ID)
       throw new StateError(`${this.path} is not chtail's state. ${START_OVER}`);
     if (this.pragma('quick_check(1)') !== 'ok') throw new StateError(`${this.path} is corrupt. ${START_OVER}`);
 
-    if (empty) this.pragma('auto_vacuum = FULL');
-    this.pragma('journal_mode = WAL');
     // NORMAL could undo the last commits at a power cut, and so repeat more than was in flight.
     this.pragma('synchronous = FULL');
     this.pragma('foreign_keys = ON');

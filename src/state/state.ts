@@ -35,7 +35,7 @@ export class State {
       );
     }
     try {
-      const state = new State(new Database(directory).migrate(), lock);
+      const state = new State(new Database(directory).setFileOptions().migrate(), lock);
       // Until a checkpoint the file itself is empty, and all of it is in the write-ahead log.
       state.database.get('PRAGMA wal_checkpoint(TRUNCATE)');
       lock.markInUse();

@@ -139,3 +139,20 @@ test('bad usage and bad config exit 2, with the place and the fix', async () => 
     expect((await agent.exec(...args)).code).toBe(2);
   expect(await agent.exec('--help')).toMatchObject({ code: 0, stdout: expect.stringContaining('verify') });
 });
+
+test('status writes nothing to a file that an agent is still setting up, where a write could stop that agent', async () => {
+  const { agent } = await scene(servers[0].url);
+  mkdirSync(agent.stateDir);
+  const file = join(agent.stateDir, 'chtail.db');
+  const begun = new Sqlite(file);
+  begun.pragma('auto_vacuum = FULL');
+  begun.close();
+  const before = readFileSync(file);
+  expect(await agent.json('status')).toMatchObject({ code: 0, streams: [] });
+  expect(readFileSync(file)).toEqual(before);
+
+  await agent.once();
+  const database = new Sqlite(file);
+  expect(['journal_mode', 'auto_vacuum'].map((name) => database.pragma(name, { simple: true }))).toEqual(['wal', 1]);
+  database.close();
+});
