@@ -84,9 +84,10 @@ export class Agent {
       ...config.sources.map(({ poll_interval }) => Math.max(500, poll_interval)),
     );
     const saving = setInterval(() => this.saveStatus(), interval);
+    const firstAt = Date.now();
     const runs = this.tasks.map(async (task) => {
       if (once) return pollOnce(task, this.runtime);
-      await pollForever(task, this.runtime, (running) => {
+      await pollForever(task, this.runtime, firstAt, (running) => {
         if (running) this.polling.set(task, Date.now());
         else {
           this.polling.delete(task);

@@ -59,9 +59,16 @@ function pollTraced(task: Task, { monitor, stopping }: Runtime): Promise<PollRes
 const sleepUntil = (time: number, { stopping }: Runtime): Promise<void> =>
   sleep(Math.max(0, time - Date.now()) + 1, undefined, { signal: stopping }).catch(() => {});
 
-/** Until the agent stops. `onPoll` is told when a poll starts and ends. */
-export async function pollForever(task: Task, runtime: Runtime, onPoll: (running: boolean) => void): Promise<void> {
-  const firstAt = Date.now();
+/**
+ * Until the agent stops. `onPoll` is told when a poll starts and ends. `firstAt` must be the same for all tasks, because
+ * one that polls even a few milliseconds after the others shares no statement with them.
+ */
+export async function pollForever(
+  task: Task,
+  runtime: Runtime,
+  firstAt: number,
+  onPoll: (running: boolean) => void,
+): Promise<void> {
   const backoff = new Backoff(Math.max(LEAST_STEP_MS, Math.min(LONGEST_STEP_MS, task.intervalMs)));
   while (!runtime.stopping.aborted) {
     const startedAt = Date.now();
