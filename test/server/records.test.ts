@@ -133,9 +133,9 @@ test('a query becomes a span and a log that match its row', async () => {
 test('parts: new ones hang under their INSERT, and merges, mutations and fetches stand alone', async () => {
   const [server] = servers;
   const { agent, receiver } = await scene(server.url);
-  await server.quietly(
-    'CREATE TABLE t (id UInt64, n UInt64) ENGINE = MergeTree ORDER BY id SETTINGS non_replicated_deduplication_window = 10',
-  );
+  // The padding gives the merge some work, because the server may record no CPU for one of a few milliseconds.
+  await server.quietly(`CREATE TABLE t (id UInt64, n UInt64, padding Array(UInt64) MATERIALIZED range(1000000) CODEC(ZSTD))
+    ENGINE = MergeTree ORDER BY id SETTINGS non_replicated_deduplication_window = 10`);
   for (const [id, value] of [
     ['first', 1],
     ['second', 2],
