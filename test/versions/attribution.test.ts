@@ -47,12 +47,12 @@ const sourcesOf = (receiver: Receiver) =>
   matching(receiver, 'clickhouse.cpu.total').map(({ attributes }) => attributes['clickhouse.total.source']);
 
 /** Two parts in each partition, which are cheap to write, and take about five seconds of CPU to write again. */
-async function costlyTable(server: ClickHouse, name: string, partitions = 1) {
+async function costlyTable(server: ClickHouse, name: string, partitions = 1, rowsAPart = 400_000) {
   await server.quietly(`CREATE TABLE ${name} (n UInt64, s String) ENGINE = MergeTree PARTITION BY n % ${partitions} ORDER BY n
     SETTINGS index_granularity = 1024, merge_max_block_size = 1024, max_compress_block_size = 262144`);
   await server.quietly(`SYSTEM STOP MERGES ${name}`);
   for (let i = 0; i < 2; i++)
-    await server.quietly(`INSERT INTO ${name} SELECT number, hex(sipHash128(number, ${i})) FROM numbers(400000)`);
+    await server.quietly(`INSERT INTO ${name} SELECT number, hex(sipHash128(number, ${i})) FROM numbers(${rowsAPart})`);
   await server.quietly(`ALTER TABLE ${name} MODIFY COLUMN s CODEC(ZSTD(19))`);
 }
 
@@ -76,7 +76,8 @@ function threadCpuSeconds({ pid }: ClickHouse): Map<string, number> {
 describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
   test('a merge, a mutation and an OPTIMIZE show while they run, and each interval adds up to the process', async () => {
     const [server] = await ownServers({ version, ...QUIET });
-    await costlyTable(server, 't');
+    // Even on a fast machine, each job must last two intervals, so that a whole one falls inside it.
+    await costlyTable(server, 't', 1, 1_000_000);
     const used = watchCpu(server);
     const { agent, receiver } = await scene(server.url, METRICS, { signals: ['metrics'] });
     let running = agent.start('run');
