@@ -1,4 +1,4 @@
-// Fetches the full ClickHouse servers that test/versions runs. ClickHouse's own Python wheel, chdb, contains them.
+// Fetches the ClickHouse servers that test/versions runs. ClickHouse's own Python wheels contain them.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, renameSync } from 'node:fs';
 import { dirname } from 'node:path';
@@ -11,7 +11,7 @@ for (const [version, wheel] of Object.entries(WHEELS)) {
   mkdirSync(dirname(directory), { recursive: true });
   const partial = `${directory}.${process.pid}`;
   const flags = ['--quiet', '--disable-pip-version-check', '--no-deps', '--no-compile'];
-  execFileSync('python3', ['-m', 'pip', 'install', ...flags, '--target', partial, `chdb==${wheel}`], {
+  execFileSync('python3', ['-m', 'pip', 'install', ...flags, '--target', partial, wheel], {
     stdio: ['ignore', 2, 2],
   });
   renameSync(partial, directory);

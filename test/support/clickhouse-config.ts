@@ -9,9 +9,16 @@ export interface UserOptions {
 export const FULL_VERSIONS = ['24.8', '25.8'] as const;
 export type FullVersion = (typeof FULL_VERSIONS)[number];
 
+/** The newest server, which that command also fetches. It can be had only embedded. */
+export const NEWEST = '26.11';
+
+/** An embedded server has no SQL users and no replication. */
+export const isFull = ({ version }: Pick<ServerOptions, 'version'>): boolean =>
+  FULL_VERSIONS.some((full) => full === version);
+
 export interface ServerOptions {
-  /** A full server of this version. Without it, the embedded 26.7, which has no SQL users and no replication. */
-  version?: FullVersion | undefined;
+  /** Without it, the embedded 26.7. */
+  version?: FullVersion | typeof NEWEST | undefined;
   /** Gives a full server a host name of its own. */
   hostName?: string;
   /** Gives a full server a Keeper inside its process, for replicated tables and ON CLUSTER, and this port for fetches. */
@@ -44,7 +51,7 @@ export const READER = { username: 'chtail', password: 'reader-secret' };
 
 const LOG_TABLES = ['query_log', 'text_log', 'part_log', 'predicate_statistics_log', 'opentelemetry_span_log'];
 
-const defaultUsers = ({ version }: ServerOptions): Record<string, UserOptions> => ({
+const defaultUsers = (options: ServerOptions): Record<string, UserOptions> => ({
   default: {},
   alice: {},
   bob: {},
@@ -54,7 +61,7 @@ const defaultUsers = ({ version }: ServerOptions): Record<string, UserOptions> =
     grants: [
       'GRANT SELECT ON system.*',
       'GRANT SHOW TABLES, SHOW DICTIONARIES ON *.*',
-      version ? 'GRANT REMOTE ON *.*' : 'GRANT READ ON REMOTE',
+      isFull(options) ? 'GRANT REMOTE ON *.*' : 'GRANT READ ON REMOTE',
     ],
   },
 });
@@ -125,9 +132,9 @@ export function configXml(directory: string, options: ServerOptions): string {
       background_schedule_pool_size: 64,
       logger: elements({ level: options.textLogLevel ?? 'information', log: `${directory}/server.log` }),
       // With a secret, a shard runs its part of a query as the user who sent the query.
-      remote_servers: element('default', (options.version ? element('secret', 'shared') : '') + replicas.join('')),
+      remote_servers: element('default', (isFull(options) ? element('secret', 'shared') : '') + replicas.join('')),
     }) +
-      (options.version
+      (isFull(options)
         ? fullServerXml(directory, options)
         : elements({ users_config: `${directory}/users.xml`, background_streaming_schedule_pool_size: 64 })) +
       tables.join('') +
@@ -144,7 +151,7 @@ export function usersXml(options: ServerOptions): string {
     element(
       name,
       elements({ password: user.password ?? '', profile: name, networks: element('ip', '127.0.0.0/8') }) +
-        (options.version && name === 'default' ? elements({ access_management: 1, named_collection_control: 1 }) : '') +
+        (isFull(options) && name === 'default' ? elements({ access_management: 1, named_collection_control: 1 }) : '') +
         (user.grants ? element('grants', user.grants.map((grant) => element('query', grant)).join('')) : ''),
     ),
   );

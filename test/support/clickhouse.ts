@@ -6,13 +6,14 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { configXml, usersXml, type ServerOptions } from './clickhouse-config.js';
+import { configXml, isFull, usersXml, type ServerOptions } from './clickhouse-config.js';
 import { wheelDirectory } from './full-servers.mjs';
 import { eventually, freePort } from './wait.js';
 
-export { FULL_VERSIONS, READER } from './clickhouse-config.js';
+export { FULL_VERSIONS, NEWEST, READER } from './clickhouse-config.js';
 
 const LAUNCHER = fileURLToPath(new URL('clickhouse-process.cjs', import.meta.url));
+const WHEEL_LAUNCHER = fileURLToPath(new URL('clickhouse-process.py', import.meta.url));
 const FULL_LAUNCHER = fileURLToPath(new URL('full-server.py', import.meta.url));
 
 export interface QueryOptions {
@@ -30,7 +31,7 @@ export class ClickHouse {
   private answered: string[] = [];
 
   private constructor(public options: ServerOptions) {
-    if (options.version) return;
+    if (isFull(options)) return;
     mkdirSync(join(this.directory, 'db/metadata'), { recursive: true });
     // Without an Atomic system database the log tables do not survive a restart.
     writeFileSync(
@@ -56,7 +57,7 @@ export class ClickHouse {
   }
 
   get pid(): number {
-    if (this.options.version) return this.child!.pid!;
+    if (isFull(this.options)) return this.child!.pid!;
     return Number(readFileSync(join(this.directory, 'pid'), 'utf8'));
   }
 
@@ -89,8 +90,11 @@ export class ClickHouse {
 
   private commandLine(): string[] {
     const { version, hostName } = this.options;
+    const embedded = version
+      ? ['python3', '-B', WHEEL_LAUNCHER, wheelDirectory(version)]
+      : [process.execPath, LAUNCHER];
     // The embedded server opens /dev/stdin by name, which works for a pipe but not for the socket that Node hands out.
-    if (!version) return ['sh', '-c', 'cat | "$0" "$1" "$2"', process.execPath, LAUNCHER, this.directory];
+    if (!isFull(this.options)) return ['sh', '-c', 'cat | "$@"', 'sh', ...embedded, this.directory];
     const ownHostName = hostName ? ['unshare', '--uts', ...(process.getuid!() === 0 ? [] : ['--map-root-user'])] : [];
     return [...ownHostName, ...this.fullProgram('server'), `--config-file=${this.directory}/config.xml`];
   }
@@ -114,7 +118,7 @@ export class ClickHouse {
     const child = this.child;
     this.child = undefined;
     if (!child || child.exitCode !== null) return;
-    if (this.options.version) child.kill('SIGTERM');
+    if (isFull(this.options)) child.kill('SIGTERM');
     else child.stdin?.end();
     const impatience = setTimeout(() => process.kill(-child.pid!, 'SIGKILL'), 20_000);
     await once(child, 'exit');
