@@ -4,6 +4,7 @@ import type { Source } from '../source/source.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
 import type { Context, MakeRecords, Records } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
+import { dictionaryNames } from './dictionary-names.js';
 import { errorFormats } from './error-format.js';
 import { flushedInserts } from './flushed-inserts.js';
 import { mayWait, WAIT, type LookupScope } from './lookup-scope.js';
@@ -108,6 +109,7 @@ export class Enricher {
     await this.addFlushedInserts(table, rows, contexts, scope);
     await this.addPlans(table, rows, contexts, scope);
     await this.addErrorFormats(table, rows, contexts, scope);
+    await this.addDictionaries(table, rows, contexts, scope);
     return contexts;
   }
 
@@ -125,6 +127,16 @@ export class Enricher {
       const waits = statement === WAIT || (!statement && mayWait(second * 1e6, scope));
       add(contexts, index, waits ? WAIT : { mutation: { id: mutation.id, statement } });
     });
+  }
+
+  private async addDictionaries(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {
+    const lines = table.dictionaryOf ? picked(rows, contexts, table.dictionaryOf) : [];
+    const names = await dictionaryNames(
+      this.source.server,
+      scope.node,
+      lines.map(({ uuid }) => uuid),
+    );
+    for (const { index, uuid } of lines) add(contexts, index, { dictionary: names.get(uuid) });
   }
 
   private async addFlushedInserts(table: ShippedTable, rows: readonly Row[], contexts: Resolved[], scope: LookupScope) {

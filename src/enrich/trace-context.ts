@@ -6,7 +6,7 @@ import type { ShippedRow, ShippedTable } from '../tables/index.js';
 import type { ServerSpan } from '../tables/opentelemetry-span-log.js';
 import { namesQuery, type OwnedRow } from '../tables/owned-row.js';
 import { isDropped, isExcluded, sampleRateOf } from '../tables/query-filter.js';
-import { isShard, place, wasParsed, type QueryIdentity } from '../tables/query-identity.js';
+import { isShard, place, syntaxOfQuery, type QueryIdentity } from '../tables/query-identity.js';
 import { timeOf, type Context, type Owner } from '../tables/table.js';
 import type { Stamped } from '../tail/types.js';
 import { ParentSpanFinder, type Wanted } from './parent-span.js';
@@ -54,7 +54,7 @@ function ownerOf(logged: QueryIdentity, own: boolean, { caller, cause }: Context
   const { spanId, text, tables, user } = query;
   const dropped = excluded || isDropped(query, traceId, config);
   const sampleRate = sampleRateOf(query, config);
-  return { traceId, spanId, text, parsed: wasParsed(query), tables, user, own, excluded, dropped, sampleRate };
+  return { traceId, spanId, text, syntax: syntaxOfQuery(query), tables, user, own, excluded, dropped, sampleRate };
 }
 
 /** Two sources may read one node under different filters, so each has its own recent queries. */

@@ -96,9 +96,9 @@ export async function readGauges(ask: Ask, { table, where, by, gauges }: GaugeSe
   });
   const attributesOf = (row: (typeof rows)[number]): Attributes => {
     const attributes = Object.fromEntries(labels.map((label, i) => [label, row[`label${i}`] || undefined]));
-    if (by === BY_TABLE)
-      attributes['clickhouse.table'] = stableName({ database: String(row.label0), table: String(row.label1) }).table;
-    return attributes;
+    if (labels.length < 2) return attributes;
+    const { database, table } = stableName({ database: String(row.label0), table: String(row.label1) });
+    return { [labels[0]!]: database || undefined, [labels[1]!]: table };
   };
   const series = [...groupBy(rows, (row) => JSON.stringify(attributesOf(row))).values()];
   return gauges.map(([name, unit, sql, description], i) => {

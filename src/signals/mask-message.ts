@@ -1,3 +1,4 @@
+import { maskInAnyDialect } from './dialects.js';
 import { EXCEPTION_START, maskProse } from './mask-prose.js';
 import { maskSql } from './mask-sql.js';
 import { lineUp, type MessageFormat, type Segment } from './message-format.js';
@@ -19,8 +20,23 @@ const QUERY_LINE = /^(\(from \S+?(?:, user: [^)]*)?(?:, [^)]*)?\))([^]*?)( \(sta
 const QUERY_IN_EXCEPTION = /( \(from \S+?\))?(?: \(comment: [^]*?)?( \(query \d+, line \d+\))? \(in query: ([^]*)$/;
 const QUERY_IN_SCOPE =
   /(\b[Ii]n scope|\bIn query|[Ww]hile processing(?: query)?:?|failed at position \d+) [^]*?(?=\. \([A-Z_]+\)|$)/g;
-const SQL_STATEMENT =
-  /\b(?:SELECT|INSERT INTO|ALTER TABLE|CREATE \w+|DELETE (?:FROM|WHERE)|UPDATE \S+ (?:=|SET))\s[^]*$/;
+const SQL_IN_CAPITALS = /\b(?:SELECT|INSERT INTO|ALTER TABLE|CREATE \w+|DELETE (?:FROM|WHERE)|UPDATE \S+ (?:=|SET))\s/;
+/** In lower case these words are also the server's English, so they count only after a colon, a bracket or the word `query`. */
+const SQL_IN_ANY_CASE =
+  /(?<=(?:[:(]|\bquery) ?)(?:select\s|with\s+\S+\s+as\s|insert\s+into\s|(?:alter|create|optimize)\s+(?:table|view|or)\s|delete\s+from\s|update\s+\S+\s+set\s)|(?<=\b(?:query|statement|command): )/i;
+/** A crashing server quotes the running statement, and goes on after it. */
+const CRASH = /^([^]*?\(query_id: [^]*?\) \(query: )([^]*?)(\) Received signal [\w ]+ \(\d+\))?$/;
+
+function statementAt(text: string): number {
+  const starts = [text.search(SQL_IN_CAPITALS), text.search(SQL_IN_ANY_CASE)].filter((at) => at >= 0);
+  return Math.min(text.length, ...starts);
+}
+
+export const quotesStatement = (line: string): boolean => statementAt(line) < line.length;
+
+/** A statement that is not known to be the query's own may be in any language. */
+const maskStatement = (sql: string, { withoutQuery, syntax = 'unknown' }: MessageContext): string =>
+  withoutQuery ? '?' : maskSql(sql, syntax);
 
 /** A statement that a message quotes with no words to announce it. */
 const STATEMENT_LEFT =
@@ -65,16 +81,20 @@ export function maskException(exception: string, context: MessageContext = {}): 
   const query = quoted?.[3]?.replace(/\)$/, '');
   const text = withoutNoise(whole.slice(0, quoted?.index));
 
-  const parsed = context.parsed ?? !/Code: 62\./.test(text);
-  const words = new Vocabulary({ ...context, query: context.query ?? query, parsed });
+  const syntax =
+    context.syntax ?? (context.query === undefined ? 'unknown' : /Code: 62\./.test(text) ? 'unparsed' : 'sql');
+  const words = new Vocabulary({
+    ...context,
+    query: context.query ?? query,
+    syntax: context.withoutNames ? 'opaque' : syntax,
+  });
   // What the server says before the exception is its own, up to any statement that it quotes.
-  const starts = [text.search(EXCEPTION_START), text.search(SQL_STATEMENT)];
-  const strictFrom = starts[0]! < 0 ? 0 : Math.min(...starts.filter((at) => at >= 0));
+  const strictFrom = context.queryUnknown ? 0 : Math.max(0, Math.min(text.search(EXCEPTION_START), statementAt(text)));
   const segments = segmentsOf(text, context);
   const prose = maskProse(text, words, { segments, strictFrom, masksNumbers: true });
   const trace = frames.length > 0 ? `\n\n${frames.join('\n')}` : '';
   if (context.withoutQuery) return prose.replace(QUERY_IN_SCOPE, '$1 ?').replace(STATEMENT_LEFT, '?') + trace;
-  return prose + (query === undefined ? '' : `${quoted?.[1] ?? ''} (in query: ${maskSql(query, parsed)})`) + trace;
+  return prose + (query === undefined ? '' : `${quoted?.[1] ?? ''} (in query: ${maskSql(query, syntax)})`) + trace;
 }
 
 /** Masks a line of text_log. */
@@ -85,18 +105,21 @@ export function maskLogLine(message: string, context: MessageContext = {}): stri
     const statement = line[2]!.startsWith(' (comment: ')
       ? (context.query ?? '?')
       : line[2]!.replace(/^ \(query \d+, line \d+\)/, '');
-    return `${line[1]} ${context.withoutQuery ? '?' : maskSql(statement, context.parsed ?? false)}${line[3] ?? ''}`;
+    return `${context.withoutNames ? '(from ?)' : line[1]} ${maskStatement(statement, context)}${line[3] ?? ''}`;
   }
+  const crash = CRASH.exec(message);
+  if (crash) return crash[1]! + maskStatement(crash[2]!, context) + (crash[3] ?? '');
+  // The line after it has that statement's settings, whose numbers may be values too.
+  if (message.startsWith('Changed settings: ')) return `Changed settings: ${maskInAnyDialect(message.slice(18))}`;
   // The URL of an HTTP request holds its parameters, and may hold the whole query.
   if (message.startsWith('Request URI: ')) return message.replace(/\?[^]*/, '?');
   if (EXCEPTION_START.test(message)) return maskException(message, context);
 
-  const statementAt = message.search(SQL_STATEMENT);
-  const text = statementAt < 0 ? message : message.slice(0, statementAt);
-  const statement = statementAt < 0 ? '' : context.withoutQuery ? '?' : maskSql(message.slice(statementAt));
+  const text = message.slice(0, statementAt(message));
+  const statement = text === message ? '' : maskStatement(message.slice(text.length), context);
   const words = new Vocabulary(context);
   const segments = segmentsOf(text, context);
   const masksNumbers = Boolean(context.fromQuery || context.fromTask);
-  const strictFrom = context.fromQuery && segments.length > 0 ? 0 : Infinity;
+  const strictFrom = context.queryUnknown || (context.fromQuery && segments.length > 0) ? 0 : Infinity;
   return maskProse(text, words, { segments, strictFrom, masksNumbers }) + statement;
 }

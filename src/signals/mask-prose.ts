@@ -1,4 +1,4 @@
-import { maskQuotedName } from './mask-sql.js';
+import { maskQuotedName, withoutMapKey } from './mask-sql.js';
 import type { Segment } from './message-format.js';
 import { AMOUNT, HOST, PRINTED_NAME, sentenceFinder, type Match, type Slot } from './message-sentences.js';
 import { isKeyword, TYPE_NAME } from './sql-keywords.js';
@@ -9,21 +9,31 @@ import { WORD, wordsOf, type Vocabulary } from './vocabulary.js';
 
 export const EXCEPTION_START = /Code: \d+[.,] |\b(?:DB|Poco|std|Coordination)::\w*(?:[Ee]xception|error)\b/;
 
-/** Text that only the server writes. */
+const UUID = '[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}';
+/** Text that only the server writes. A vendor's build has words of its own in its version. */
 const SERVER_TEXT = [
-  String.raw`(?:Code|errno): \d+|\(version \d[\w.]*(?: \(official build\))?\)|(?<=\. )\([A-Z][A-Z0-9_]+\)`,
+  String.raw`(?:Code|errno): \d+|\(version \d[\w.+~-]*(?: \([\w .-]{1,40} build\))?\)|(?<=\. )\([A-Z][A-Z0-9_]+\)`,
   String.raw`\b(?:DB|Poco|std|Coordination)::\w+|\(line \d+, col \d+\)|\bmutation_\d+\.txt`,
-  String.raw`\b(?:FixedString|Decimal\d*|DateTime64)\(\d{1,3}(?:, \d{1,2})?\)|(?<=\.[\w\x60-]+ )\([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\)`,
+  String.raw`\b(?:FixedString|Decimal\d*|DateTime64|Time64)\(\d{1,3}(?:, ?\d{1,2})?(?=[,)])`,
+].join('|');
+/** What the server calls a table or a part on disk. `lead` is the part of a path that a user's literal could also be. */
+const STORAGE_NAME = [
+  String.raw`(?<=\.[\w\x60-]+ )\(${UUID}\)|'[\w.\x60-]+ \(${UUID}\)'|\.inner_id\.${UUID}|${UUID}::[\w-]+_\d+`,
+  String.raw`(?<=\b(?:[Tt]able|[Dd]atabase|[Dd]ictionary) (?:with |has )?(?:UUID|uuid)[ =:]{1,2})(?:${UUID}|'${UUID}')`,
+  String.raw`(?<![\w./-])(?<lead>(?:\.?/[\w.-]+)*/)?store/[0-9a-f]{3}/${UUID}(?:/[\w.%-]*[\w%])*/?`,
+  String.raw`(?<=\b[Pp]arts? )-?\w+(?:-+\w+)+(?:_\d+){3}\b`,
 ].join('|');
 const QUOTED = String.raw`(?<![\p{L}\p{N}_])'(?:[^'\\]+|\\[^]?|''|'(?=\p{L}))*(?:'|$)|"(?:[^"\\]+|\\[^]?)*(?:"|$)|\$(?<tag>\w*)\$[^]*?(?:\$\k<tag>\$|$)`;
 const TOKEN = new RegExp(
-  String.raw`(?<server>${SERVER_TEXT})|(?<quoted>${QUOTED})|(?<backticked>\x60[^\x60\n]*\x60)|(?<url>\w+://[^\s'"]*)|${WORD}(?:\.${WORD})*|[^]`,
+  String.raw`(?<server>${SERVER_TEXT})|(?<storage>${STORAGE_NAME})|(?<quoted>${QUOTED})|(?<backticked>\x60[^\x60\n]*\x60)|(?<url>\w+://[^\s'"]*)|${WORD}(?:\.${WORD})*|[^]`,
   'uy',
 );
 
 const OBJECTS =
   'table|database|column|function|identifier|setting|part|dictionary|view|cluster|engine|mutation|user|role|replica|disk|volume|policy|storage|projection|alias|codec|constraint|quota|profile|substitution';
 const BEFORE_A_NAME = new RegExp(String.raw`\b(?:${OBJECTS})s?(?: name| with name)? [('\x60]?$`, 'i');
+/** A query can name a type, a function, a setting or a column with a string, so without its text only these are known to be names. */
+const BEFORE_A_SURE_NAME = /\b(?:table|database|identifier|dictionary|view|part|user|role):? [('`]?(?:[\w-]+\.)?$/i;
 const AFTER_A_NAME = /^['`]? (?:setting|function|column|table|engine|configuration parameter)\b/;
 const BEFORE_A_HOST = /\b(?:host|server|address|connect(?:ing|ed)? to):? [(['`]?$/i;
 const BEFORE_A_VALUE = /(?:['"]|\b(?:value|string|element|key|literal|token|pattern|here|before|near|got):?) ?\(?$/i;
@@ -39,6 +49,7 @@ const OWN_MESSAGE = /^(?:Code: \d+|DB::\w*Exception|[.,] [Mm]aybe you meant)/;
 const PART_NAME = /^\w+_\d+_\d+_\d+$/;
 /** With one of the usual partition ids, a part's name needs no word before it to be recognised. */
 const USUAL_PART_NAME = /^(?:all|\d{6}|\d{8}|[\da-f]{32})(?:_\d+){3,4}$/;
+const TIME_ZONE = /^'(?:UTC|[A-Z][a-z]+\/[A-Z][\w/+-]+)'$/;
 /** The server was parsing an INSERT's rows, so a name that it does not know came from them. */
 const READING_ROWS = /While executing (?:\w*InputFormat|Native)|\(at row \d+\)/;
 /** Enough for the longest of the words that are sought beside a token. */
@@ -46,9 +57,11 @@ const NEARBY = 32;
 
 const whole = (pattern: string) => new RegExp(`^(?:${pattern})$`, 'u');
 const [IS_NAME, IS_HOST, IS_AMOUNT] = [whole(PRINTED_NAME), whole(HOST), whole(AMOUNT)];
+const IS_STORAGE_NAME = whole(STORAGE_NAME);
 
 const originOf = (url: string) => url.replace(/(:\/\/)(?:[^/]*@)?([^/?#]*)[^]*/, '$1$2/?');
-const withMaskedExpressions = (names: string) => names.replace(/`[^`]*`/g, maskQuotedName);
+const withMaskedExpressions = (names: string) =>
+  names.includes('`') ? names.replace(/`[^`]*`/g, maskQuotedName) : withoutMapKey(names);
 
 export interface ProseOptions {
   /** The parts of the message that its format string accounts for. */
@@ -125,8 +138,10 @@ class ProseMasker {
     const content = this.text.slice(from, to);
     if (slot === 'value') return this.stretch(from, to, (at) => this.fixedText(at, to) ?? ['?', at + 1]);
     if (slot === 'text') return this.stretch(from, to, (at) => this.piece(at, to));
+    if (slot === 'word') return this.checkedName(content, from) ?? '?';
+    if (slot === 'n' || slot === 'time' || slot === 'syntax') return content;
+    if (this.words.known.withoutNames) return this.words.isServers(content.replaceAll("'", ''), false) ? content : '?';
     if (slot === 'url') return originOf(content);
-    if (slot === 'word') return this.checkedName(content) ?? '?';
     const masked = withMaskedExpressions(content);
     return slot === 'names' && wordsOf(masked).some((word) => this.words.isSecret(word)) ? '?' : masked;
   }
@@ -162,15 +177,16 @@ class ProseMasker {
     const content = this.text.slice(from, to);
     const { before, after } = segment.between!;
     if (from === segment.from && to === segment.to) {
-      const named = this.isNamed(segment) ? this.checkedName(content) : undefined;
+      const named = this.isNamed(segment) ? this.checkedName(content, from) : undefined;
       if (named) return named;
-      if (BEFORE_A_HOST.test(before) && IS_HOST.test(content) && !this.readingRows) return content;
+      const mayBeHost = !this.readingRows && !this.words.known.withoutNames;
+      if (mayBeHost && BEFORE_A_HOST.test(before) && IS_HOST.test(content)) return content;
       if (IS_AMOUNT.test(content) && this.isCount(content, before, content.replace(/^\S+/, '') + after)) return content;
     }
-    if (this.isValue(segment)) return '?';
+    if (this.isValue(segment)) return IS_STORAGE_NAME.test(content) ? this.token(from, to, false)[0] : '?';
     const tokens = (common: boolean) => this.stretch(from, to, (at) => this.token(at, to, common));
-    // Common words are the server's only if there is nothing else among them.
-    return tokens(true) === content ? content : tokens(false);
+    // Common words are the server's only if there is nothing else among them, and the query shows that they are not its own.
+    return !this.words.known.queryUnknown && tokens(true) === content ? content : tokens(false);
   }
 
   /** Whether the fixed text says that an argument is a name. In `Table {}.{}`, it says so of both. */
@@ -180,8 +196,11 @@ class ProseMasker {
     return BEFORE_A_NAME.test(before) || AFTER_A_NAME.test(after) || (!!previous?.between && this.isNamed(previous));
   }
 
-  private checkedName(content: string): string | undefined {
+  private checkedName(content: string, at: number): string | undefined {
     if (!IS_NAME.test(content) || /^'?[\d.-]+'?$/.test(content)) return undefined;
+    const { queryUnknown, withoutNames } = this.words.known;
+    if (withoutNames || (queryUnknown && !BEFORE_A_SURE_NAME.test(this.text.slice(Math.max(0, at - 2 * NEARBY), at))))
+      return this.words.isServers(content, true) ? content : undefined;
     const masked = withMaskedExpressions(content);
     const doubtful = (word: string) => (this.readingRows ? !this.words.isName(word) : this.words.isSecret(word));
     return wordsOf(masked.replace(/ \([0-9a-f-]{36}\)/, '')).some(doubtful) ? undefined : masked;
@@ -199,9 +218,11 @@ class ProseMasker {
   }
 
   private maskedToken({ 0: token, groups }: RegExpExecArray, at: number, to: number, common: boolean): string {
-    const { server, quoted, backticked, url } = groups!;
+    const { server, storage, lead = '', quoted, backticked, url } = groups!;
     const { words } = this;
-    if (server) return token.startsWith('(') && words.isSecret(/\w+/.exec(token)![0]) ? '?' : token;
+    const { queryUnknown, withoutNames } = words.known;
+    if (server) return token.startsWith('(') && words.isInQuery(token.slice(1, -1)) ? '?' : token;
+    if (storage) return withoutNames || wordsOf(lead).some((word) => words.isSecret(word)) ? '?' : token;
     if (token.length === 1 && !/[\p{L}\p{N}\p{M}\p{So}'"]/u.test(token)) return token;
 
     const before = this.text.slice(Math.max(0, at - NEARBY), at);
@@ -210,22 +231,26 @@ class ProseMasker {
     const called = /\b(?:function|setting|engine|format|type) '?$/i.test(before) || after.startsWith('(');
     const isKnown = (word: string) =>
       words.isName(word) || TYPE_NAME.test(word) || (!words.isSecret(word) && words.isServers(word, called));
+    // A word of a path or an address may be a common one by chance.
+    const inProse = common && !(queryUnknown && (/[/@]$/.test(before) || /^[/@]/.test(after)));
     const stays = (word: string) =>
       isKnown(word) ||
       (!words.isSecret(word) &&
-        (!strict || (common && words.isCommon(word)) || (/^[A-Z]+$/.test(word) && isKeyword(word))));
+        (!strict || (inProse && words.isCommon(word)) || (/^[A-Z]+$/.test(word) && isKeyword(word))));
 
+    if (quoted && /\bDateTime(?:\(|64\(\d, )$/.test(before) && TIME_ZONE.test(token) && !words.isInQuery(token))
+      return token;
     // Older servers put a name in single quotes.
     if (quoted)
       return /^'[\w.]+'$/.test(token) && !words.isInQuery(token) && wordsOf(token).every(isKnown) ? token : '?';
     if (backticked) {
       const name = maskQuotedName(token);
       const announced = BEFORE_A_NAME.test(before) && /^`[\w.-]+`$/.test(token);
-      return (announced && this.checkedName(token)) || (wordsOf(name).every(stays) ? name : '?');
+      return (announced && this.checkedName(token, at)) || (wordsOf(name).every(stays) ? name : '?');
     }
     if (url) return wordsOf(originOf(token)).every(stays) ? originOf(token) : '?';
     const isPart = (/\bparts? $/i.test(before) ? PART_NAME : USUAL_PART_NAME).test(token);
-    if (isPart && !words.isSecret(token)) return token;
+    if (isPart && !withoutNames && !words.isSecret(token)) return token;
     if (/^\d/.test(token)) {
       const harmless = !strict && !this.options.masksNumbers;
       return harmless || (IS_AMOUNT.test(token) && this.isCount(token, before, after)) ? token : '?';

@@ -5,7 +5,7 @@
  *
  * - `{a|b}` is one of several fixed texts.
  * - `{name}`, `{grant}`, `{host}`, `{address}` (a host with its port),
- *   `{path}` (in Keeper) and `{n}` (a count or a limit) stay, even if the query has them in a literal.
+ *   `{path}` (in Keeper, or a part's), `{time}` and `{n}` (a count or a limit) stay, even if the query has them in a literal.
  * - `{word}` is a name that the server does not know. It stays unless it came from a literal or from row data.
  * - `{names}` is a list of names, which stays unless one came from a literal.
  * - `{url}` keeps its scheme and host, and `{syntax}` is the parser's list of what it expected.
@@ -22,7 +22,14 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
       'while pushing to view {name}',
       'while reading column {name}',
       'while reading the value of key {name}',
+      '{while reading |}from part {path} in table {name} located on disk {name} of type {name}',
       '{while reading |}from part {value} in table {name} located on disk {name} of type {name}',
+      'from mark {n} with max_rows_to_read = {n}',
+      'While reading or decompressing',
+      'Unknown codec family code: {n}',
+      'Detached part "{name}" not found',
+      'Could not {update|load} external dictionary {name}{, leaving the previous version|}, next update is scheduled at {time}',
+      'Could not {update|load} external dictionary {name}',
       'While executing {MergeTreeSelect|MergeTreeThread}(pool: {name}, algorithm: {name})',
       'While executing {Remote|Native|URL|File|S3|Numbers|NumbersRange|WaitForAsyncInsert}',
       'in file/uri {url}',
@@ -71,6 +78,8 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
       'Cannot parse {uuid|IPv4|IPv6} {value}',
       'Cannot convert string {value} to type',
       'Cannot load time zone {value}',
+      'Time zone {value} is not supported. Use a name from `system.time_zones`',
+      'Expected {text} after the value of column {name} of type {text} here: {value}',
       'Unknown element {value} for enum',
       'Value {value} cannot be parsed as {text} for query parameter {word}',
       'Value in column {text} cannot be safely converted into type',
@@ -80,7 +89,13 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
     ],
   },
   { codes: [42], sentences: ["Number of arguments for function {name} doesn't match: passed {n}, should be {n}"] },
-  { codes: [43], sentences: ['Illegal type {text} of argument {n} of function'] },
+  {
+    codes: [43],
+    sentences: [
+      'Illegal type {text} of argument {n} of function',
+      'Arguments of function {name} do not match its signature',
+    ],
+  },
   {
     codes: [62],
     sentences: [
@@ -148,7 +163,7 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
   {
     codes: [201, 202],
     sentences: [
-      'Quota for user {name} for {n}s has been exceeded: {name} = {n}/{n}. Interval will end at {n}-{n}-{n} {n}:{n}:{n}',
+      'Quota for user {name} for {n}s has been exceeded: {name} = {n}/{n}. Interval will end at {time}',
       'Name of quota template: {name}',
       'Too many simultaneous queries{| for all users}. {Current: |Maximum: }{n}',
       'Too many simultaneous queries for user {name}. Current: {n}',

@@ -1,13 +1,20 @@
+import { isKeyword } from './sql-keywords.js';
+
 /**
  * The parts of SQL that are not plain words or punctuation, as ClickHouse's lexer sees them. Anything left open runs
  * to the end of the text, so a cut or malformed statement hides more and never less.
  */
 const COMMENT = String.raw`--[^\n]*|\/\/[^\n]*|#[ !][^\n]*|\/\*`;
 const PLAIN_STRING = String.raw`'(?:[^'\\]+|\\[^]?|'')*(?:'|$)`;
-const STRING = String.raw`(?:\b[xXbB])?${PLAIN_STRING}|‘[^’]*(?:’|$)|(?<![\w$])\$(\w*)\$[^]*?(?:\$\1\$|$)`;
+/** 24.8 takes any text for a tag. Without its closing tag it is a heredoc only if it does not read as two names like `$a, $b`. */
+const HEREDOC = String.raw`(?<![\w$])\$([^$]*)\$(?:[^]*?\$\1\$|(?<![\s,.(=]\$)[^]*)`;
+const STRING = String.raw`(?:\b[xXbB])?${PLAIN_STRING}|‘[^’]*(?:’|$)|${HEREDOC}`;
 const QUOTED_NAME = String.raw`"(?:[^"\\]+|\\[^]?|"")*(?:"|$)|\x60(?:[^\x60\\]+|\\[^]?|\x60\x60)*(?:\x60|$)|“[^”]*(?:”|$)`;
-const DIGITS = String.raw`\d(?:[eEpP][-+]\d|[\w.])*`;
-const NUMBER = String.raw`(?<![\w$])(?:${DIGITS}|(?:true|false|TRUE|FALSE|True|False)\b)`;
+/** A type's precision, scale or length is part of its name, and is no value. */
+const TYPE_PARAMETER = String.raw`(?<=\b(?:Decimal\d*|DECIMAL|FixedString|DateTime64|Time64)\((?:\d{1,3}, ?)?)\d{1,3}[,)]`;
+const DIGITS = String.raw`(?=\d)(?!${TYPE_PARAMETER})\d(?:[eEpP][-+]\d|[\w.])*`;
+const BOOLEAN = '[tT][rR][uU][eE]|[fF][aA][lL][sS][eE]';
+const NUMBER = String.raw`(?<![\w$])(?:${DIGITS}|(?:${BOOLEAN})\b)`;
 /** Lets the engine skip ordinary letters without trying each alternative. */
 const FIRST = String.raw`(?=[-/#'"\x60$‘“\d]|\b[xXbBtTfF])`;
 const TOKEN = new RegExp(`${FIRST}(?:${[COMMENT, STRING, QUOTED_NAME, NUMBER].join('|')})`, 'g');
@@ -68,8 +75,33 @@ export function hasSoundQuotes(sql: string, at: number): boolean {
   return sql[at] !== "'" || SOUND_OR_CUT.test(sql);
 }
 
+/** Whether the token is a string in single quotes that the text ends inside. */
+export const isLeftOpen = (token: string): boolean => /^.?'/.test(token) && !/^.?'(?:[^'\\]|\\[^]|'')*'$/.test(token);
+
+const MAY_PRECEDE_STRING = /[\s([{,=<>|:+]/;
+const MAY_FOLLOW_STRING = /[\s)\]},;:|=!<>+]/;
+const isQuoteKeyword = (word = '') => isKeyword(word) || /^(?:DATE|TIMESTAMP)$/i.test(word);
+
+/**
+ * The milder test, for a text that parsed and whose quotes pair up. Only rules that removed two quotes can have damaged
+ * it, and then some quote reads better as the other end of a string.
+ */
+export function hasLikelyQuotes(sql: string, at: number, token: string): boolean {
+  if (token[0] !== "'") return hasSoundQuotes(sql, at);
+  const end = at + token.length;
+  const opens =
+    MAY_PRECEDE_STRING.test(sql[at - 1] ?? ' ') ||
+    !MAY_FOLLOW_STRING.test(token[1]!) ||
+    isQuoteKeyword(/\w+$/.exec(sql.slice(Math.max(0, at - 16), at))?.[0]);
+  const closes =
+    MAY_FOLLOW_STRING.test(sql[end] ?? ' ') ||
+    !MAY_PRECEDE_STRING.test(token.at(-2)!) ||
+    isQuoteKeyword(/^\w+/.exec(sql.slice(end, end + 16))?.[0]);
+  return opens && closes;
+}
+
 /** The last is part of what a masking rule on the server usually writes, which calls for a closer look at the quotes. */
-const UNUSUAL = /--|\/[/*]|[#"`“‘$]|[xXbB]'|true|false|TRUE|FALSE|True|False|-0000/;
+const UNUSUAL = /--|\/[/*]|[#"`“‘$]|[xb]'|true|false|-0000/i;
 const USUAL_LITERAL = new RegExp(String.raw`${SOUND_STRING}|\b${DIGITS}`, 'g');
 
 /** Most statements have only plain strings and numbers, which this replaces three times as fast. Undefined for the rest. */

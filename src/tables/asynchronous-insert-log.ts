@@ -5,7 +5,7 @@ import { enabled } from '../config/fields.js';
 import { keys, section } from '../config/sections.js';
 import { logIdentity } from '../signals/records.js';
 import { ERROR } from '../signals/severity.js';
-import { causedByChtail, isExcludedRow, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { causedByChtail, isExcludedRow, knownOf, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { idHashSql } from './query-identity.js';
 import { fullName } from './table-name.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
@@ -67,10 +67,11 @@ export const asynchronousInsertLog: LogTable<EntryRow> = {
   hasMessage: () => true,
   // text_log has the format string of a flush's error, and none for an entry that did not parse.
   failureOf: (row) => (row.code === 0 ? undefined : { idHash: row.flushIdHash, exception: row.exception }),
-  records(row, context, { config, serverNames }) {
-    const { owner, format } = context;
+  records(row, context, settings) {
+    const { config } = settings;
+    const { owner } = context;
     if (causedByChtail(row, context) || isExcludedRow(row, context, config)) return {};
-    const known = { query: row.statement, tables: fullName(row), serverNames, format };
+    const known = { ...knownOf(row, context, settings), query: row.statement, tables: fullName(row) };
     const exception = exceptionText(row.exception, known, config).trimEnd();
     return {
       log: {

@@ -7,6 +7,7 @@ import { extentOf } from '../lists.js';
 import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
 import { exceptionEvents, logIdentity } from '../signals/records.js';
 import { ERROR } from '../signals/severity.js';
+import { withoutIds } from './table-name.js';
 import type { Records } from './table.js';
 import { exceptionText } from './text-policy.js';
 
@@ -64,7 +65,7 @@ export function jobRecords(job: Job, start: Start, config: SourceConfig): Record
     span: {
       ...ids,
       parentSpanId: idsOf(start, 'start').spanId,
-      name: job.name,
+      name: withoutIds(job.name),
       kind: SpanKind.INTERNAL,
       startUs: job.startedUs || endUs,
       endUs,

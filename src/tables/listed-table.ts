@@ -6,10 +6,10 @@ import { logIdentity, type Attributes, type AttributeValue } from '../signals/re
 import { severityNamed, WARN } from '../signals/severity.js';
 import type { ListedTableConfig } from './listed-table-config.js';
 import { layoutOfListed, problemOfListed } from './listed-table-layout.js';
-import { causedByChtail, ownedColumns, traceOf, type OwnedRow } from './owned-row.js';
+import { causedByChtail, knownOf, ownedColumns, traceOf, type OwnedRow } from './owned-row.js';
 import { isExcludedUser } from './query-filter.js';
 import { timeOf, uidOf, type LogTable, type RecordSettings } from './table.js';
-import { exceptionBytes, freeText, queryText } from './text-policy.js';
+import { exceptionBytes, freeText, quotedQueryText } from './text-policy.js';
 
 // A table from the config's `tables`. Each row becomes a log with the listed columns.
 
@@ -70,9 +70,8 @@ export function listedTable(listed: ListedTableConfig): Omit<LogTable<ListedRow>
   function valueAt(row: ListedRow, i: number, known: MessageContext, { config }: RecordSettings) {
     const { value, isFreeText } = row[`cell${i}`]!;
     if (!isFreeText || typeof value !== 'string' || value === '') return value;
-    return isSystem && STATEMENT_COLUMN.test(sent[i]!)
-      ? queryText(value, false, config)
-      : freeText(value, known, config);
+    if (!isSystem || !STATEMENT_COLUMN.test(sent[i]!)) return freeText(value, known, config);
+    return known.withoutNames ? undefined : quotedQueryText(value, known, config);
   }
 
   return {
@@ -119,8 +118,7 @@ export function listedTable(listed: ListedTableConfig): Omit<LogTable<ListedRow>
       // A backup can fail long after its fast query has been sampled away.
       if (owner?.dropped && level.number < WARN.number) return {};
 
-      const { text: query, parsed, tables } = owner ?? {};
-      const known = { query, parsed, tables, serverNames: settings.serverNames };
+      const known = knownOf(row, context, settings);
       const attributes: Attributes = {};
       columns.forEach((column, i) => (attributes[`${event}.${column}`] = valueAt(row, i, known, settings)));
       const message = body === undefined ? undefined : valueAt(row, columns.length, known, settings);

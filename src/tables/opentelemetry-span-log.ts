@@ -10,8 +10,10 @@ import { keys, section } from '../config/sections.js';
 import { isSampled } from '../signals/ids.js';
 import type { MessageContext } from '../signals/mask-message.js';
 import { exceptionEvents, type AttributeValue } from '../signals/records.js';
+import { hasFilters, knownOf } from './owned-row.js';
+import { withoutIds } from './table-name.js';
 import type { Context, HasColumn, LogTable, Settings } from './table.js';
-import { exceptionBytes, exceptionText, freeText, queryText } from './text-policy.js';
+import { exceptionBytes, exceptionText, freeText, quotedQueryText } from './text-policy.js';
 
 const MAX_ATTRIBUTES = 64;
 const KINDS = [SpanKind.INTERNAL, SpanKind.SERVER, SpanKind.CLIENT, SpanKind.PRODUCER, SpanKind.CONSUMER];
@@ -97,7 +99,7 @@ function attributeValue(
   config: SourceConfig,
 ): AttributeValue | undefined {
   if (value === '') return undefined;
-  if (STATEMENTS.includes(key)) return queryText(value, known.query === value && known.parsed === true, config);
+  if (STATEMENTS.includes(key)) return quotedQueryText(value, known, config);
   if (key === EXCEPTION) return exceptionText(value, known, config);
   // A request's parameters may hold its password, so they are dropped whatever `query_text` says.
   if (ADDRESS.test(key)) return value.replace(/[?#][^]*|(?<=\/\/)[^/]*@/g, '');
@@ -108,10 +110,8 @@ function attributeValue(
 /** Only a query's row says whether a filter applies to it, so a span without one stays behind wherever a filter might. */
 function isLeftOut(row: SpanRow, { owner }: Context, placement: SpanPlacement, config: SourceConfig): boolean {
   if (owner) return owner.own || owner.dropped;
-  const { exclude_users, exclude_databases, exclude_query_kinds, sample_rate } = config.query_log;
-  const mayBeExcluded = [exclude_users, exclude_databases, exclude_query_kinds].some((names) => names.length > 0);
-  if (mayBeExcluded && !placement.isBackground) return true;
-  return isOwnQueryId(placement.queryId) || !isSampled(row.traceId, sample_rate);
+  if (hasFilters(config) && !placement.isBackground) return true;
+  return isOwnQueryId(placement.queryId) || !isSampled(row.traceId, config.query_log.sample_rate);
 }
 
 export const opentelemetrySpanLog: LogTable<SpanRow> = {
@@ -140,11 +140,11 @@ export const opentelemetrySpanLog: LogTable<SpanRow> = {
   ],
   columns,
   hasMessage: ({ attributes }) => attributes.some(([key]) => key === EXCEPTION),
-  records(row, context, { config, serverNames }) {
+  records(row, context, settings) {
+    const { config } = settings;
     const { owner, placement } = context;
     if (!placement || placement.isCopy || isLeftOut(row, context, placement, config)) return {};
-    const { text: query, parsed, tables } = owner ?? {};
-    const known = { query, parsed, tables, serverNames };
+    const known = knownOf(placement, context, settings);
     const attributes = Object.fromEntries(
       row.attributes.map(([key, value]) => [key, attributeValue(key, value, known, config)]),
     );
@@ -157,7 +157,7 @@ export const opentelemetrySpanLog: LogTable<SpanRow> = {
         parentSpanId: placement.parentId,
         remoteParent: placement.remoteParent,
         // A table's UUID would give its spans another name on each server.
-        name: row.name.replace(/ \([0-9a-f-]{36}\)/, ''),
+        name: withoutIds(row.name.replace(/ \([0-9a-f-]{36}\)/, '')),
         kind: kindOf(row),
         startUs: row.startUs,
         endUs: row.endUs,

@@ -2,8 +2,9 @@ import { number, text, type RowOf } from '../clickhouse/columns.js';
 import { isOwnQueryId } from '../clickhouse/own.js';
 import { cut } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
+import type { MessageContext } from '../signals/mask-message.js';
 import { idHashSql, traceIdSql } from './query-identity.js';
-import type { Context } from './table.js';
+import type { Context, RecordSettings } from './table.js';
 
 // For tables whose rows name a query by its id alone.
 
@@ -22,7 +23,7 @@ export const POOL_TASK_ID = '^[A-Za-z0-9_]*Pool-[0-9a-f-]{36}$';
 const BORROWED_ID = new RegExp(`^[0-9a-f-]{36}::|${POOL_TASK_ID}`);
 
 /** Merges and mutations borrow the column for `<table uuid>::<part>`, and other background tasks for their pool's name. */
-export function namesQuery({ queryId }: OwnedRow): boolean {
+export function namesQuery({ queryId }: Pick<OwnedRow, 'queryId'>): boolean {
   return queryId !== '' && !BORROWED_ID.test(queryId);
 }
 
@@ -34,6 +35,22 @@ export function causedByChtail(row: OwnedRow, { owner }: Context): boolean {
 /** A row goes by the filters of its query. One that has no query to go by is left out by its own database. */
 export function isExcludedRow({ database }: { database: string }, { owner }: Context, config: SourceConfig): boolean {
   return owner ? owner.excluded : config.query_log.exclude_databases.includes(database);
+}
+
+/** Only a query's row says whether one of these filters applies to it. */
+export const hasFilters = ({ query_log }: SourceConfig): boolean =>
+  query_log.exclude_users.length + query_log.exclude_databases.length + query_log.exclude_query_kinds.length > 0;
+
+/** What the masking may go by for a row's messages. A row whose query was not found gives up whatever could be that query's. */
+export function knownOf(
+  row: Pick<OwnedRow, 'queryId'>,
+  { owner, format }: Context,
+  { config, serverNames }: RecordSettings,
+): MessageContext {
+  if (owner) return { query: owner.text, syntax: owner.syntax, tables: owner.tables, serverNames, format };
+  const queryUnknown = namesQuery(row);
+  const withoutQuery = hasFilters(config);
+  return { serverNames, format, queryUnknown, withoutQuery, withoutNames: queryUnknown && withoutQuery };
 }
 
 export function traceOf(row: OwnedRow, { owner }: Context): { traceId?: string; spanId?: string } {

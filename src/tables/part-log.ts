@@ -7,7 +7,7 @@ import { keys, section } from '../config/sections.js';
 import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
 import { exceptionEvents, logIdentity } from '../signals/records.js';
 import { ERROR, INFO } from '../signals/severity.js';
-import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { causedByChtail, knownOf, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { idHashSql } from './query-identity.js';
 import { usageAttributes, usageColumns, type Activity } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
@@ -107,8 +107,8 @@ export const partLog: LogTable<PartRow> = {
   failureOf: (row) => (hasFailed(row) ? { idHash: row.lineIdHash, exception: row.exception } : undefined),
   mutatedPartOf: ({ event, database, table, part, second }) =>
     event === MUTATE_PART ? { database, table, part, second } : undefined,
-  records(row, context, { config, serverNames }) {
-    const { owner, format, mutation } = context;
+  records(row, context, settings) {
+    const { owner, mutation } = context;
     const event = PART_EVENTS[row.event];
     const failed = hasFailed(row);
     if (!event || causedByChtail(row, context) || owner?.excluded || (owner?.dropped && !failed)) return {};
@@ -117,12 +117,12 @@ export const partLog: LogTable<PartRow> = {
     const query = traceOf(row, context);
     const ids = { traceId: query.traceId ?? traceIdFrom('part', uid), spanId: spanIdFrom('part', uid) };
     const name = `${event.verb} ${fullName(stableName(row))}`;
+    const cause = owner ?? mutation?.statement;
+    // A mutation's error quotes its statement's expressions, and a filter may apply to that statement.
+    const hidden = cause?.excluded && { withoutNames: true, withoutQuery: true };
+    const known = { ...knownOf(row, { ...context, owner: cause }, settings), ...hidden };
     const exception = failed
-      ? exceptionText(
-          row.exception,
-          { query: (owner ?? mutation?.statement)?.text, tables: fullName(row), serverNames, format },
-          config,
-        )
+      ? exceptionText(row.exception, { ...known, tables: fullName(row) }, settings.config)
       : undefined;
     const statement = mutation?.statement?.excluded ? undefined : mutation?.statement;
     const errorType = failed ? row.errorName || String(row.code) : undefined;

@@ -2,10 +2,13 @@ import type { z } from 'zod';
 import { count, json, number, text, type RowOf } from '../clickhouse/columns.js';
 import { cut } from '../clickhouse/sql.js';
 import { enabled } from '../config/fields.js';
+import type { SourceConfig } from '../config/schema.js';
 import { keys, section } from '../config/sections.js';
 import { logIdentity } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
-import { causedByChtail, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { Vocabulary, wordsOf, type Known } from '../signals/vocabulary.js';
+import { causedByChtail, knownOf, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { filterOf, withoutConstants } from './predicate-graph.js';
 import { fullName } from './table-name.js';
 import { timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { expressionText } from './text-policy.js';
@@ -38,13 +41,22 @@ const columns = (has: HasColumn, { config }: Settings) => ({
 
 export type PredicateRow = RowOf<ReturnType<typeof columns>>;
 
-/** The server dumps the filter's whole graph, one node a line. The last function node is the filter itself. */
-function filterOf(expression: string): string {
-  return (
-    /^[^]*\n\d+ : FUNCTION \([\d, ]*\) (?:\(no column\)|\S+) \S+ ([^]*) \[\w+\]\nOutput nodes:[\d ,]*\n?$/.exec(
-      expression,
-    )?.[1] ?? expression
-  );
+const OWN_SUBCOLUMNS = /^(?:keys|values|null|size\d*)$/;
+
+/** The server reads a key of a map, or a path that a string names, as a subcolumn. So one stays only if the query spells it out. */
+function columnText(column: string, words: Vocabulary, config: SourceConfig): string {
+  const [, name = '', subcolumn = ''] = /^(?:__table\d+\.)?([^.]*)\.?([^]*)$/.exec(column)!;
+  // A column that an earlier step worked out is named after its expression.
+  if (/[('`]|^\W|^\d/.test(name)) return expressionText(column, config) ?? '?';
+  const isSpeltOut = OWN_SUBCOLUMNS.test(subcolumn) || wordsOf(subcolumn).every((word) => words.isName(word));
+  return subcolumn === '' ? name : `${name}.${isSpeltOut && /\w/.test(subcolumn) ? subcolumn : '?'}`;
+}
+
+function filterText(dump: string, known: Known, config: SourceConfig): string | undefined {
+  const filter = filterOf(dump);
+  if (!filter || config.query_text !== 'sanitized') return expressionText(filter?.name ?? dump, config);
+  const words = new Vocabulary(known);
+  return withoutConstants(filter, (column) => columnText(column, words, config));
 }
 
 export const predicateStatisticsLog: LogTable<PredicateRow> = {
@@ -59,11 +71,12 @@ export const predicateStatisticsLog: LogTable<PredicateRow> = {
     'query_id, toString(database), toString(table), predicate_expression, input_rows, passed_rows, total_granules, granules_after',
   filters: () => ['1'],
   columns,
-  records(row, context, { config }) {
-    if (causedByChtail(row, context) || context.owner?.dropped) return {};
+  records(row, context, settings) {
+    const known = knownOf(row, context, settings);
+    if (causedByChtail(row, context) || context.owner?.dropped || known.withoutNames) return {};
     const filtered = row.expression !== '';
     const indexed = row.indexNames.length > 0;
-    const filter = filtered ? expressionText(filterOf(row.expression), config) : undefined;
+    const filter = filtered ? filterText(row.expression, known, settings.config) : undefined;
     const granules = row.granules[0];
     return {
       log: {

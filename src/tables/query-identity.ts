@@ -1,6 +1,7 @@
 import { flag, number, text, type RowOf } from '../clickhouse/columns.js';
 import { cut, literal } from '../clickhouse/sql.js';
 import { logCommentTags, parseTraceparent, sqlCommentTags, type Tags } from '../signals/caller.js';
+import { syntaxOf, type Syntax } from '../signals/dialects.js';
 import type { Link } from '../signals/records.js';
 import { databaseFilterSql } from './database-filter.js';
 import type { HasColumn, Settings } from './table.js';
@@ -29,6 +30,8 @@ export const idHashSql = (id: string): string => `bitShiftRight(cityHash64(${id}
 export const traceIdSql = (id: string): string =>
   `lower(if(match(${id}, '${UUID}') AND ${id} != '${NIL_UUID}', replaceAll(${id}, '-', ''), hex(sipHash128(${id}))))`;
 
+export const dialectSql = (has: HasColumn): string => (has('Settings') ? "toString(Settings['dialect'])" : "''");
+
 export const identityColumns = (has: HasColumn, { config }: Settings) => ({
   idHash: number(idHashSql('query_id')),
   initialId: text(cut(INITIAL_ID, 1024)),
@@ -54,6 +57,7 @@ export const identityColumns = (has: HasColumn, { config }: Settings) => ({
   code: number('exception_code'),
   user: text("if(initial_user = '', user, initial_user)"),
   kind: text('query_kind'),
+  dialect: text(dialectSql(has)),
   database: text('current_database'),
   tables: text(cut("arrayStringConcat(tables, ', ')", 4096)),
   databaseFilter: number(databaseFilterSql(config.query_log.exclude_databases)),
@@ -81,8 +85,8 @@ export const isShard = (query: QueryIdentity): boolean =>
 export const isPerHostDdl = (query: QueryIdentity): boolean => isShard(query) && query.text.startsWith('/* ddl_entry=');
 
 /** A query that never parsed has no kind, whichever error stopped it. */
-export const wasParsed = ({ type, code, kind }: QueryIdentity): boolean =>
-  code !== SYNTAX_ERROR && !(type === EXCEPTION_BEFORE_START && (kind === '' || kind === 'None'));
+export const syntaxOfQuery = ({ type, code, kind, dialect }: QueryIdentity): Syntax =>
+  syntaxOf(dialect, code !== SYNTAX_ERROR && !(type === EXCEPTION_BEFORE_START && (kind === '' || kind === 'None')));
 
 export interface Placement {
   traceId: string;

@@ -13,7 +13,7 @@ import { exceptionEvents, logIdentity, type AttributeGroup, type Attributes } fr
 import { rowAttributes, type RowAttributes } from '../signals/row-attributes.js';
 import { ERROR, INFO, WARN } from '../signals/severity.js';
 import { hasFailed, isDropped, isSlow, sampleRateOf } from './query-filter.js';
-import { identityColumns, isPerHostDdl, isShard, place, wasParsed } from './query-identity.js';
+import { identityColumns, isPerHostDdl, isShard, place, syntaxOfQuery } from './query-identity.js';
 import { nameOf, type QueryName } from './query-name.js';
 import { profileEvent, usageAttributes, usageColumns } from './resource-usage.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings, type TableRead } from './table.js';
@@ -194,12 +194,12 @@ export const queryLog: LogTable<QueryRow> = {
 
     const failed = hasFailed(row);
     const shard = isShard(row);
-    const parsed = wasParsed(row);
-    const sql = queryText(row.text, parsed, config);
+    const syntax = syntaxOfQuery(row);
+    const sql = queryText(row.text, syntax, config);
     const exception = row.exception
-      ? exceptionText(row.exception, { query: row.text, parsed, tables: row.tables, serverNames, format }, config)
+      ? exceptionText(row.exception, { query: row.text, syntax, tables: row.tables, serverNames, format }, config)
       : undefined;
-    const name = nameOf(row, parsed);
+    const name = nameOf(row, syntax);
     const errorType = failed ? row.errorName || String(row.code || '_OTHER') : undefined;
     const endUs = timeOf(row);
     const spanId = row.copy === 0 ? row.spanId : spanIdFrom(row.spanId, row.copy);

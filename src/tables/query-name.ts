@@ -1,11 +1,14 @@
 import { memoize } from '../memoize.js';
+import type { Syntax } from '../signals/dialects.js';
 import { maskSql } from '../signals/mask-sql.js';
 import {
   fullName,
   INNER_TABLE,
   isRealTable,
+  parseTable,
   parseTables,
   stableName,
+  TEMPORARY_DATABASE,
   TEMPORARY_TABLE,
   type TableName,
 } from './table-name.js';
@@ -37,6 +40,7 @@ export interface Named {
   database: string;
   /** Unmasked. */
   text: string;
+  logComment?: string | undefined;
 }
 
 export interface QueryName {
@@ -69,15 +73,21 @@ function summaryOf(operation: string | undefined, tables: readonly string[]): st
 
 const namesOf = (tables: readonly TableName[]) => [...new Set(tables.map(fullName))];
 
-function nameFrom(operation: string | undefined, used: TableName[], target: TableName | undefined): QueryName {
+const isLasting = ({ table }: TableName) => table !== INNER_TABLE && table !== TEMPORARY_TABLE;
+
+/** `standIn` comes first in the summary of a statement that writes to no lasting table, so that none of those it reads seems to be its target. */
+function nameFrom(operation: string | undefined, used: TableName[], target?: TableName, standIn?: string): QueryName {
   const real = [...(target ? [target] : []), ...used].filter(isRealTable).map(stableName);
-  const lasting = real.filter(({ table }) => table !== INNER_TABLE && table !== TEMPORARY_TABLE);
-  const names = namesOf(lasting.length > 0 ? lasting : real);
+  const lasting = namesOf(real.filter(isLasting));
+  const tables = namesOf(used).join(', ') || undefined;
+  if (standIn && (lasting.length > 0 || real.length === 0))
+    return { operation, summary: summaryOf(operation, [standIn, ...lasting]), table: undefined, tables };
+  const names = lasting.length > 0 ? lasting : namesOf(real);
   return {
     operation,
     summary: summaryOf(operation, names),
     table: target || names.length === 1 ? names[0] : undefined,
-    tables: namesOf(used).join(', ') || undefined,
+    tables,
   };
 }
 
@@ -98,21 +108,33 @@ function keyOf({ kind, tables, database, text }: Named): string | undefined {
   return start && `${kind} ${database} ${start}`;
 }
 
-function workOutName({ kind, tables, database, text }: Named, parsed: boolean): QueryName {
-  const sql = maskSql(text, parsed);
+const INTO_FUNCTION = /^\s*(?:WITH\s[^]*?\s)?INSERT\s+INTO\s+(?:TABLE\s+)?FUNCTION\s+\W?(\w+)/i;
+
+function workOutName({ kind, tables, database, text, logComment = '' }: Named, syntax: Syntax): QueryName {
+  const sql = maskSql(text, syntax);
+  const operation = operationOf(kind, text);
   const used = tables === '' ? tablesInText(sql, database) : parseTables(tables);
-  const target = targetInText(sql, database);
   // A temporary table is logged under another name, and a text may be misread, so the server's list decides.
-  const listed = target && used.some((table) => fullName(table) === fullName(target));
-  return nameFrom(operationOf(kind, text), used, listed ? target : undefined);
+  const listed = (name: TableName | undefined) => name && used.find((table) => fullName(table) === fullName(name));
+  const target = listed(targetInText(sql, database));
+  if (target && isLasting(stableName(target))) return nameFrom(operation, used, target);
+
+  // A refreshable view fills a table of its own, and only the server's comment names the view.
+  const view =
+    target && logComment.startsWith('refresh of ') && listed(parseTable(logComment.slice('refresh of '.length)));
+  if (view) return nameFrom(operation, used, view);
+  const called = INTO_FUNCTION.exec(sql)?.[1];
+  const scratch =
+    target ?? (kind === 'Insert' ? used.find((table) => table.database === TEMPORARY_DATABASE) : undefined);
+  return nameFrom(operation, used, target, called ? `${called}()` : scratch && stableName(scratch).table);
 }
 
-export function nameOf(query: Named, parsed: boolean): QueryName {
+export function nameOf(query: Named, syntax: Syntax): QueryName {
   const key = keyOf(query);
-  if (key === undefined) return workOutName(query, parsed);
+  if (key === undefined) return workOutName(query, syntax);
   let name = remembered.get(query.tables)?.get(key);
   if (name) return name;
-  name = workOutName(query, parsed);
+  name = workOutName(query, syntax);
   if (++rememberedCount % MAX_REMEMBERED === 0) remembered.clear();
   remembered.set(query.tables, (remembered.get(query.tables) ?? new Map<string, QueryName>()).set(key, name));
   return name;

@@ -10,7 +10,7 @@ import { INFO } from '../signals/severity.js';
 import { Vocabulary, WORD } from '../signals/vocabulary.js';
 import { costliestFirst, planTree, processorName, stepName, totalUs, type PlanStep } from './plan-tree.js';
 import { hasFailed, isExcluded } from './query-filter.js';
-import { identityColumns, place } from './query-identity.js';
+import { identityColumns, place, syntaxOfQuery } from './query-identity.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
 import { timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { expressionText } from './text-policy.js';
@@ -39,8 +39,9 @@ const columns = (has: HasColumn, settings: Settings) => ({
 export type SlowQueryRow = RowOf<ReturnType<typeof columns>>;
 
 /** A description may quote an expression with its literals, or repeat one of them without its quotes. */
-function descriptionMasker(query: string, config: SourceConfig): (step: PlanStep) => string {
-  const words = config.query_text === 'sanitized' ? new Vocabulary({ query }) : undefined;
+function descriptionMasker(row: SlowQueryRow, config: SourceConfig): (step: PlanStep) => string {
+  const words =
+    config.query_text === 'sanitized' ? new Vocabulary({ query: row.text, syntax: syntaxOfQuery(row) }) : undefined;
   return ({ description }) => {
     const masked = (expressionText(description, config) ?? '')
       .replace(WORDS, (word) => (words?.isSecret(word) ? '?' : word))
@@ -78,7 +79,7 @@ export const queryPlans: LogTable<SlowQueryRow> = {
     const user = cause?.user ?? row.user;
     const [costliest] = costliestFirst(plan);
     if (!costliest || cause?.excluded || isExcluded({ ...row, user }, config)) return {};
-    const describe = descriptionMasker(row.text, config);
+    const describe = descriptionMasker(row, config);
     return {
       log: {
         timeUs: timeOf(row),

@@ -7,7 +7,7 @@ import { keys, section } from '../config/sections.js';
 import { spanIdFrom, traceIdFrom } from '../signals/ids.js';
 import { exceptionEvents, logIdentity } from '../signals/records.js';
 import { ERROR } from '../signals/severity.js';
-import { causedByChtail, isExcludedRow, namesQuery, ownedColumns, traceOf } from './owned-row.js';
+import { causedByChtail, isExcludedRow, knownOf, namesQuery, ownedColumns, traceOf } from './owned-row.js';
 import { usageAttributes, usageColumns } from './resource-usage.js';
 import { fullName, parseTable, stableName } from './table-name.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
@@ -73,8 +73,9 @@ export const queryViewsLog: LogTable<ViewRow> = {
   columns,
   hasMessage: hasFailed,
   failureOf: (row) => (row.exception && namesQuery(row) ? { idHash: row.idHash, exception: row.exception } : undefined),
-  records(row, context, { config, serverNames }) {
-    const { owner, format } = context;
+  records(row, context, settings) {
+    const { config } = settings;
+    const { owner } = context;
     const failed = hasFailed(row);
     const view = parseTable(row.view);
     if (causedByChtail(row, context) || isExcludedRow(view, context, config) || (owner?.dropped && !failed)) return {};
@@ -86,10 +87,11 @@ export const queryViewsLog: LogTable<ViewRow> = {
     const target = row.target ? parseTable(row.target) : undefined;
     // The definition comes first, because all that follows an INSERT's FORMAT counts as its data.
     const known = {
+      ...knownOf(row, context, settings),
       query: `${row.definition};\n${owner?.text ?? ''}`,
       tables: `${row.view}, ${row.target}, ${owner?.tables ?? ''}`,
     };
-    const exception = failed ? exceptionText(row.exception, { ...known, serverNames, format }, config) : undefined;
+    const exception = failed ? exceptionText(row.exception, known, config) : undefined;
     const errorType = failed ? row.errorType || String(row.code) : undefined;
     const endUs = timeOf(row);
     const attributes = [

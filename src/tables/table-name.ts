@@ -17,7 +17,10 @@ export const TABLE_FUNCTION_DATABASE = '_table_function';
 /** 24.8 lists an INSERT's table a second time, without the backticks that its name needs. */
 const QUALIFIED = new RegExp(String.raw`^(${NAME}|[^.\x60"]+)\.([^]+)$`, 'u');
 const LIST_ITEM = /(?:`(?:[^`\\]|\\[^])*`|[^`,])+/g;
-const UUID = /[0-9a-f]{8}([-_])(?:[0-9a-f]{4}\1){3}[0-9a-f]{12}/gi;
+/** Tools such as dbt write a UUID with underscores, or with nothing between its groups. */
+const UUID = /[0-9a-f]{8}([-_])(?:[0-9a-f]{4}\1){3}[0-9a-f]{12}|[0-9a-f]{32,}/gi;
+
+export const withoutIds = (name: string): string => name.replace(UUID, '(id)');
 
 /** Reads one entry of query_log's `tables`. */
 export function parseTable(logged: string): TableName {
@@ -35,10 +38,11 @@ export const isRealTable = ({ database, table }: TableName): boolean =>
   database !== TABLE_FUNCTION_DATABASE && !(database === 'system' && table === 'one');
 
 /** The name without any random id, for a span's name or a metric's label. */
-export function stableName({ database, table }: TableName): TableName {
+export function stableName({ database: itsDatabase, table }: TableName): TableName {
+  const database = withoutIds(itsDatabase);
   if (database === TEMPORARY_DATABASE || /^(?:[._]tmp_replace_|\.tmp[\d_])/.test(table))
     return { database, table: TEMPORARY_TABLE };
-  const stable = table.replace(UUID, '(id)');
+  const stable = withoutIds(table);
   return { database, table: stable !== table && /^(?:\.tmp)?\.inner/.test(table) ? INNER_TABLE : stable };
 }
 

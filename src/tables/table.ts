@@ -3,6 +3,7 @@ import type { Columns } from '../clickhouse/columns.js';
 import type { Node, SystemTable } from '../clickhouse/node.js';
 import { between } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
+import type { Syntax } from '../signals/dialects.js';
 import type { MessageFormat } from '../signals/message-format.js';
 import type { Link, Log, Signal, Span, SpanContext } from '../signals/records.js';
 import type { Stamped } from '../tail/types.js';
@@ -31,7 +32,7 @@ export interface RecordSettings extends Settings {
 export interface Owner extends SpanContext {
   /** Unmasked. */
   text: string;
-  parsed: boolean;
+  syntax: Syntax;
   tables: string;
   user: string;
   /** A filter by user, database or kind applies to it, so nothing that quotes it may leave. */
@@ -58,6 +59,8 @@ export interface Context {
   placement?: SpanPlacement | undefined;
   /** The newest mutation that a part has taken in, and the statement that made it. */
   mutation?: { id: string; statement: Owner | undefined } | undefined;
+  /** The dictionary that a line names by its UUID. */
+  dictionary?: TableName | undefined;
   /** How many asynchronous inserts a flush wrote, and the spans of the first of them. */
   inserts?: { count: number; links: Link[] } | undefined;
 }
@@ -151,6 +154,8 @@ export interface LogTable<Row> extends TableRead<Row> {
   /** The query whose steps the row's records need. */
   planOf?(this: void, row: Row & Stamped): (QueryIdentity & Stamped) | undefined;
   mutatedPartOf?(this: void, row: Row & Stamped): MutatedPart | undefined;
+  /** The UUID of a dictionary that the row is about. */
+  dictionaryOf?(this: void, row: Row): { uuid: string } | undefined;
   flushOf?(this: void, row: Row): Flush | undefined;
   /** Nothing, for a row that is left out on purpose. */
   records(row: Row & Stamped, context: Context, settings: RecordSettings): Records;

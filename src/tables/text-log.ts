@@ -6,7 +6,7 @@ import { choice, enabled, names } from '../config/fields.js';
 import { keys, section } from '../config/sections.js';
 import { logIdentity } from '../signals/records.js';
 import { textLogSeverity } from '../signals/severity.js';
-import { causedByChtail, namesQuery, OWNED_COLUMNS, traceOf } from './owned-row.js';
+import { causedByChtail, knownOf, namesQuery, OWNED_COLUMNS, traceOf } from './owned-row.js';
 import { MICROS, timeOf, uidOf, type HasColumn, type LogTable, type Settings } from './table.js';
 import { logLineText } from './text-policy.js';
 
@@ -94,11 +94,17 @@ export const textLog: LogTable<TextRow> = {
   filters: ({ config }) => [`toInt8(level) <= ${TEXT_LOG_LEVELS.indexOf(config.text_log.level) + 1}`],
   columns,
   hasMessage: () => true,
-  records(row, context, { config, ownUsers, serverNames }) {
+  dictionaryOf({ message }) {
+    const uuid = /^Could not \w+ external dictionary '([0-9a-f-]{36})'/.exec(message)?.[1];
+    return uuid === undefined ? undefined : { uuid };
+  },
+  records(row, context, settings) {
+    const { config, ownUsers } = settings;
     if (isOwnRequest(row, ownUsers)) return {};
     if (causedByChtail(row, context) || config.text_log.exclude_loggers.includes(row.logger)) return {};
-    const { text: query, parsed, tables, excluded } = context.owner ?? {};
-    if (excluded) return {};
+    if (context.owner?.excluded) return {};
+    const known = knownOf(row, context, settings);
+    const dictionary = known.withoutNames ? undefined : context.dictionary;
     return {
       log: {
         timeUs: timeOf(row),
@@ -106,13 +112,18 @@ export const textLog: LogTable<TextRow> = {
         eventName: EVENT,
         body: logLineText(
           row.message,
-          { query, parsed, tables, serverNames, format: row, fromQuery: namesQuery(row), fromTask: row.queryId !== '' },
+          { ...known, format: row, fromQuery: namesQuery(row), fromTask: row.queryId !== '' },
           config,
         ),
         attributes: [
           logIdentity(EVENT, uidOf(row)),
           {
-            'clickhouse.logger': row.logger,
+            // A table's logger has the table's name, with the name of a class in brackets after it.
+            'clickhouse.logger': known.withoutNames
+              ? row.logger.replace(/^[^ ]*[.`][^]*?(?= \([A-Z]\w+\)$|$)/, '?')
+              : row.logger,
+            'clickhouse.database': dictionary?.database,
+            'clickhouse.dictionary': dictionary?.table,
             'clickhouse.thread_id': row.threadId,
             'clickhouse.query_id': row.queryId || undefined,
             'code.file.path': row.file || undefined,

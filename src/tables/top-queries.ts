@@ -2,10 +2,12 @@ import { count, number, text, type RowOf } from '../clickhouse/columns.js';
 import type { Select } from '../clickhouse/select.js';
 import { between, cut } from '../clickhouse/sql.js';
 import type { SourceConfig } from '../config/schema.js';
+import { syntaxOf } from '../signals/dialects.js';
 import { logIdentity, type Log } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import type { Range } from '../tail/types.js';
 import { filteredSql } from './query-filter.js';
+import { dialectSql } from './query-identity.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
 import { nameOf } from './query-name.js';
 import { cpuSql, profileEvent } from './resource-usage.js';
@@ -27,6 +29,7 @@ function columns(has: HasColumn, { config }: Settings, period: string) {
     calls: number('count()'),
     errors: number('countIf(toInt8(type) > 2 AND (is_initial_query OR exception_code != 735))'),
     unparsed: number("countIf(exception_code = 62 OR query_kind IN ('', 'None'))"),
+    dialect: text(`maxIf(${dialectSql(has)}, ${dialectSql(has)} != 'clickhouse')`),
     cpuUs: number(`sum(${cpuSql(has) || 0})`),
     durationMs: number('sum(query_duration_ms)'),
     readBytes: count('sum(read_bytes)'),
@@ -67,10 +70,11 @@ export function topShapes(
 
 /** Its text as `query_text` allows, else its summary. */
 export function shapeText(shape: Shape, config: SourceConfig): string {
-  return queryText(shape.text, shape.unparsed === 0, config) || (nameOfShape(shape).summary ?? '');
+  return queryText(shape.text, syntaxOfShape(shape), config) || (nameOfShape(shape).summary ?? '');
 }
 
-const nameOfShape = (shape: Shape) => nameOf(shape, shape.unparsed === 0);
+const syntaxOfShape = ({ dialect, unparsed }: Shape) => syntaxOf(dialect, unparsed === 0);
+const nameOfShape = (shape: Shape) => nameOf(shape, syntaxOfShape(shape));
 
 export function topQueryLog(shape: Shape, rank: number, node: string, config: SourceConfig): Log {
   const { operation, summary, tables } = nameOfShape(shape);

@@ -130,14 +130,19 @@ export class ClickHouse {
     await this.boot(changes);
   }
 
-  /** Ends the server at once and deletes its data. */
-  async stop(): Promise<void> {
+  /** Ends the server at once. The data stays for `boot`. */
+  async kill(): Promise<void> {
     const child = this.child;
     this.child = undefined;
-    if (child && child.exitCode === null) {
+    if (child && child.exitCode === null && child.signalCode === null) {
       process.kill(-child.pid!, 'SIGKILL');
       await once(child, 'exit');
     }
+  }
+
+  /** Ends the server at once and deletes its data. */
+  async stop(): Promise<void> {
+    await this.kill();
     rmSync(this.directory, { recursive: true, force: true, maxRetries: 5 });
   }
 

@@ -50,12 +50,17 @@ const statement = fc.oneof(
 
 test('no value leaves a statement or its name, wherever the text is cut', () => {
   fc.assert(
-    fc.property(statement, fc.nat(300), fc.boolean(), (sql, length, parsed) => {
-      for (const text of [sql, sql.slice(0, length)]) {
-        expect(maskSql(text, parsed)).not.toMatch(MARKER);
-        expect(nameOf({ kind: 'Select', tables: '', database: 'shop', text }, parsed).summary).not.toMatch(MARKER);
-      }
-    }),
+    fc.property(
+      statement,
+      fc.nat(300),
+      fc.constantFrom('sql', 'unparsed', 'dialect', 'unknown'),
+      (sql, length, syntax) => {
+        for (const text of [sql, sql.slice(0, length)]) {
+          expect(maskSql(text, syntax)).not.toMatch(MARKER);
+          expect(nameOf({ kind: 'Select', tables: '', database: 'shop', text }, syntax).summary).not.toMatch(MARKER);
+        }
+      },
+    ),
     RUNS,
   );
 });
@@ -69,7 +74,7 @@ test('rows that follow a statement with no FORMAT do not leave', () => {
     'INSERT INTO t SETTINGS a = 1',
   );
   fc.assert(
-    fc.property(start, rows, (sql, data) => void expect(maskSql(`${sql}\n${data}`, false)).not.toMatch(MARKER)),
+    fc.property(start, rows, (sql, data) => void expect(maskSql(`${sql}\n${data}`, 'unparsed')).not.toMatch(MARKER)),
     RUNS,
   );
 });

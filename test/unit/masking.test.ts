@@ -4,6 +4,7 @@ import { logCommentTags, parseTraceparent, sqlCommentTags } from '../../src/sign
 import { maskException, maskLogLine } from '../../src/signals/mask-message.js';
 import { maskSql } from '../../src/signals/mask-sql.js';
 import { replaceTokens, replaceUsualLiterals } from '../../src/signals/sql-tokens.js';
+import { filterOf, withoutConstants } from '../../src/tables/predicate-graph.js';
 
 describe('SQL', () => {
   test.each([
@@ -49,20 +50,26 @@ describe('SQL', () => {
     ['INSERT INTO t\nann,secret', 'INSERT INTO t ?'],
     ['SELECT a FORM t WHERE b = 1', 'SELECT a FORM t WHERE b = ?'],
     ['ann,secret', '?'],
-  ])('that did not parse: %s', (sql, masked) => expect(maskSql(sql, false)).toBe(masked));
+  ])('that did not parse: %s', (sql, masked) => expect(maskSql(sql, 'unparsed')).toBe(masked));
 
   test('no string survives, whatever it holds and wherever the text is cut', () => {
     const awkward = fc.string({
       unit: fc.constantFrom("'", '\\', '"', '`', '$', '/*', '*/', '--', '\n', ' ', 'a', '1', 'é'),
     });
     fc.assert(
-      fc.property(awkward, awkward, fc.nat(120), fc.boolean(), (before, after, length, parsed) => {
-        const literal = `'${`${before} zqz ${after}`.replace(/['\\]/g, '\\$&')}'`;
-        const sql = `SELECT a FROM t WHERE b = ${literal} AND c IN (${literal})`;
-        expect(maskSql(sql.slice(0, length), parsed)).not.toContain('zq');
-        const exception = `Code: 6. DB::Exception: Cannot parse ${before} zqz ${after}: In scope ${sql}. (CANNOT_PARSE_TEXT)`;
-        expect(maskException(exception, { query: sql, parsed })).not.toContain('zq');
-      }),
+      fc.property(
+        awkward,
+        awkward,
+        fc.nat(120),
+        fc.constantFrom('sql', 'unparsed', 'dialect', 'unknown'),
+        (before, after, length, syntax) => {
+          const literal = `'${`${before} zqz ${after}`.replace(/['\\]/g, '\\$&')}'`;
+          const sql = `SELECT a FROM t WHERE b = ${literal} AND c IN (${literal})`;
+          expect(maskSql(sql.slice(0, length), syntax)).not.toContain('zq');
+          const exception = `Code: 6. DB::Exception: Cannot parse ${before} zqz ${after}: In scope ${sql}. (CANNOT_PARSE_TEXT)`;
+          expect(maskException(exception, { query: sql, syntax })).not.toContain('zq');
+        },
+      ),
       { seed: 1, numRuns: 1000 },
     );
   });
@@ -202,4 +209,42 @@ test('the quick way with usual literals masks just what the tokens do', () => {
     { seed: 7, numRuns: 10_000 },
   );
   expect(quick).toBeGreaterThan(5000);
+});
+
+test.each([
+  ['sql', "SELECT CASE WHEN a=0 THEN'a'ELSE' b 'END AS kept, FaLsE", 'SELECT CASE WHEN a=? THEN?ELSE?END AS kept, ?'],
+  ['sql', "SELECT concat(' AND a = ', b, ') OR (') AS kept", 'SELECT concat(?, b, ?) AS kept'],
+  ['sql', "SELECT a FROM t WHERE b = XXX x' AND c LIKE '%ann%' AND d = 'y XXX", 'SELECT a FROM t WHERE b = ?'],
+  ['sql', 'SELECT p.$browser, p.$os, $a b$ann$a b$, $-$cut', 'SELECT p.$browser, p.$os, ?, ?'],
+  [
+    'sql',
+    'SELECT CAST(a AS Decimal(18, 4)), toDecimal64(7, 2), Decimal(7654)',
+    'SELECT CAST(a AS Decimal(18, 4)), toDecimal64(?, ?), Decimal(?)',
+  ],
+  [
+    'sql',
+    'SELECT `__table1`.`m.key_ann`, `__table1.key_id`, t.key_id',
+    'SELECT `__table1`.`m.key_?`, `__table1.key_id`, t.key_id',
+  ],
+  ['sql', 'SELECT "a" FROM file("ann.csv", CSV)', 'SELECT "a" FROM file(?, CSV)'],
+  ['dialect', 'from t | filter mail == "ann" && d > @2020-01-01 # why', 'from t | filter mail == ? && d > @?'],
+  ['dialect', 't | where a == @"ann\\" or b == "bob"', 't | where a == @?'],
+  ['opaque', 'delete ann', '?'],
+] as const)('as %s: %s', (syntax, sql, masked) => expect(maskSql(sql, syntax)).toBe(masked));
+
+test.each([
+  'Code: 1. DB::Exception: Unknown. (UNKNOWN) (version 24.8.14.10459.altinitystable (altinity build))',
+  "Code: 43. DB::Exception: Illegal type Nullable(Decimal(38,10)) of argument, expected DateTime64(3, 'Europe/Paris')",
+  'Code: 1. DB::Exception: Cannot open file /var/lib/clickhouse/store/ab3/ab3d9c09-717a-4ff9-b2e4-95f1de171c7c/7-1_1_1_0/id.bin',
+  'Code: 1. DB::Exception: Cannot read part 202601-7_1_9_2 of table with UUID ab3d9c09-717a-4ff9-b2e4-95f1de171c7c',
+])('holds no value: %s', (text) => expect(maskException(text)).toBe(text));
+
+test('a filter is written from its graph, whichever output it is', () => {
+  const filter = filterOf(`0 : INPUT () (no column) Enum8('a b' = 1) state
+1 : COLUMN () Const(Set) Set __set_String_40_67
+2 : FUNCTION (0, 1) (no column) UInt8 in(__table1.state, __set_String_40_67) [in]
+3 : FUNCTION (0) (no column) String toString(__table1.state) [toString]
+Output nodes: 3 2 0
+`)!;
+  expect(withoutConstants(filter, (name) => name)).toBe('in(state, ?)');
 });

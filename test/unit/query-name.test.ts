@@ -3,6 +3,7 @@ import { nameOf } from '../../src/tables/query-name.js';
 import { fullName, parseTable, stableName } from '../../src/tables/table-name.js';
 
 const UUID = 'ab3d9c09-717a-4ff9-b2e4-95f1de171c7c';
+const TEMPORARY = `_temporary_and_external_tables._tmp_${UUID}`;
 const INNER = `shop.\`.inner_id.${UUID}\``;
 
 test.each([
@@ -15,6 +16,8 @@ test.each([
   ['shop._tmp_replace_819e96ab2766d761_0aa6', 'shop.(temporary)'],
   [`_temporary_and_external_tables._tmp_${UUID}`, '_temporary_and_external_tables.(temporary)'],
   [`shop.staging_${UUID.replaceAll('-', '_')}`, 'shop.staging_(id)'],
+  [`shop.orders__dbt_tmp_${UUID.replaceAll('-', '')}`, 'shop.orders__dbt_tmp_(id)'],
+  [`ci_${UUID.replaceAll('-', '').toUpperCase()}.orders`, 'ci_(id).orders'],
 ])('the table %s', (logged, name) => expect(fullName(stableName(parseTable(logged)))).toBe(name));
 
 const CASES: [kind: string, tables: string, text: string, summary: string | undefined, table?: string][] = [
@@ -24,7 +27,10 @@ const CASES: [kind: string, tables: string, text: string, summary: string | unde
   ['Insert', 'a.b, c.d', 'INSERT INTO c.d SELECT * FROM a.b', 'INSERT c.d a.b', 'c.d'],
   ['Insert', 'a.b, c.d', 'INSERT INTO a.b SELECT * FROM c.d', 'INSERT a.b c.d', 'a.b'],
   ['Insert', `${INNER}, shop.a, shop.z`, '/* c */ insert into table "z"(n) values', 'INSERT shop.z shop.a', 'shop.z'],
-  ['Insert', '_table_function.s3, shop.a', "INSERT INTO FUNCTION s3('x') SELECT * FROM a", 'INSERT shop.a', 'shop.a'],
+  ['Insert', '_table_function.s3, shop.a', "INSERT INTO FUNCTION s3('x') SELECT * FROM a", 'INSERT s3() shop.a'],
+  ['Insert', '', "insert into table function file('x') values", 'INSERT file()'],
+  ['Insert', `${TEMPORARY}, shop.a`, 'INSERT INTO scratch SELECT * FROM a', 'INSERT (temporary) shop.a'],
+  ['Insert', `${INNER}, shop.a`, `INSERT INTO ${INNER} SELECT * FROM a`, 'INSERT (inner) shop.a'],
   ['Drop', 'shop.a', '-- why\ntruncate a', 'TRUNCATE shop.a', 'shop.a'],
   ['Drop', 'shop.a', 'DETACH TABLE a', 'DETACH shop.a', 'shop.a'],
   ['Drop', 'shop.a', 'DROP TABLE IF EXISTS a', 'DROP shop.a', 'shop.a'],
@@ -39,5 +45,15 @@ const CASES: [kind: string, tables: string, text: string, summary: string | unde
 
 test('a query is named by its statement and its tables, and a remembered name is not given to another', () => {
   for (const [kind, tables, text, summary, table] of [...CASES, ...CASES])
-    expect(nameOf({ kind, tables, text, database: 'shop' }, true), text).toMatchObject({ summary, table });
+    expect(nameOf({ kind, tables, text, database: 'shop' }, 'sql'), text).toMatchObject({ summary, table });
+});
+
+test("a view's refresh is named after the view", () => {
+  const refresh = { kind: 'Insert', database: '', text: `INSERT INTO ${INNER} (n) SELECT n FROM shop.orders` };
+  expect(
+    nameOf({ ...refresh, tables: `${INNER}, shop.orders, shop.totals`, logComment: 'refresh of shop.totals' }, 'sql'),
+  ).toMatchObject({
+    summary: 'INSERT shop.totals shop.orders',
+    table: 'shop.totals',
+  });
 });

@@ -1,10 +1,13 @@
+import { execFileSync } from 'node:child_process';
+import { readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { ClickHouse, FULL_VERSIONS } from '../support/clickhouse.js';
+import { isFull } from '../support/clickhouse-config.js';
+import { ClickHouse, FULL_VERSIONS, NEWEST } from '../support/clickhouse.js';
 import type { Receiver } from '../support/receiver.js';
 import { ownServers, scene } from '../support/scene.js';
-import { freePort } from '../support/wait.js';
+import { eventually, freePort } from '../support/wait.js';
 import { MARKER, runCorpus, type Ran } from './support/masking-corpus.js';
 
 /** Temporary directories and tables have random letters in their names. */
@@ -45,12 +48,13 @@ const holds = (text: string, wanted: string | RegExp) =>
 
 function lostWords(receiver: Receiver, failed: Ran[]) {
   return failed.flatMap(({ id, keeps = [] }) => {
-    const { statusMessage } = receiver.querySpan(id);
+    const span = receiver.querySpan(id);
+    const statusMessage = span.statusMessage || span.attributes['db.query.text'];
     return keeps.filter((wanted) => !holds(statusMessage, wanted)).map((wanted) => ({ wanted, statusMessage }));
   });
 }
 
-describe.each([...FULL_VERSIONS, '26.7'] as const)('the corpus on %s', (release) => {
+describe.each([...FULL_VERSIONS, '26.7', NEWEST] as const)('the corpus on %s', (release) => {
   const version = release === '26.7' ? undefined : release;
   let server: ClickHouse;
   let corpus: Awaited<ReturnType<typeof runCorpus>>;
@@ -58,7 +62,7 @@ describe.each([...FULL_VERSIONS, '26.7'] as const)('the corpus on %s', (release)
     server = await ClickHouse.start({
       version,
       textLogLevel: 'trace',
-      interserverPort: version && (await freePort()),
+      interserverPort: await freePort(),
       users: { viewer: { settings: { readonly: 1 } } },
     });
     corpus = await runCorpus(server);
@@ -73,7 +77,11 @@ describe.each([...FULL_VERSIONS, '26.7'] as const)('the corpus on %s', (release)
 
   test("no value leaves, the server's sentences stay whole, and spans have true names", async () => {
     const receiver = await ship(server, { text_log: { level: 'trace' } });
-    expect(lostWords(receiver, corpus.failed)).toEqual([]);
+    expect(lostWords(receiver, [...corpus.failed, ...corpus.succeeded])).toEqual([]);
+    expect(receiver.querySpan('dialect-3-1').attributes['db.query.text']).toMatch(/^people \| where email == \?|^\?$/);
+    const predicates = receiver.logs.filter(({ event }) => event === 'clickhouse.predicate').map(({ body }) => body);
+    if (!isFull({ version })) expect(predicates.join()).toMatch(/equals\((?:tags\.\?|arrayElement\(tags, \?\)), \?\)/);
+    expect(predicates.filter((body) => body.includes('Output nodes'))).toEqual([]);
 
     // A shard's format string is sought under the id of the query that it served.
     const formats =
@@ -131,4 +139,95 @@ test.each(FULL_VERSIONS)('on %s, a masking rule that takes a quote exposes no ot
   await server.flush();
   const receiver = await ship(server, { text_log: { level: 'trace' } });
   expect(receiver.querySpan('fine-0-4').attributes['db.query.text']).toBe('SELECT note FROM people WHERE ssn = ?');
+});
+
+const linesOf = ({ logs }: Receiver, id?: string) =>
+  logs.filter(
+    ({ event, attributes }) => event === 'clickhouse.server_log' && (!id || attributes['clickhouse.query_id'] === id),
+  );
+
+describe.each([...FULL_VERSIONS, NEWEST] as const)('on %s', (version) => {
+  test('the lines of queries that have no row hold no value, and under a filter no name', async () => {
+    const users = { viewer: { settings: { readonly: 1 } } };
+    const [server] = await ownServers({ version, textLogLevel: 'debug', interserverPort: await freePort(), users });
+    await runCorpus(server, { log_queries: 0 });
+    const unlogged = (sql: string, query_id: string) =>
+      server.sql(sql, { user: 'bob', params: { log_queries: 0, query_id } }).catch(() => {});
+    await unlogged('SELECT salary FROM secret_table', 'table');
+    await unlogged('SELECT salary FROM shop.people', 'column');
+    await unlogged('SELECT toUInt8(pan) FROM `pay-eu`.cards WHERE id = 1', 'read');
+    await unlogged("SELECT * FROM file('user/table/zq1.csv')", 'path');
+    await server.quietly('SYSTEM FLUSH LOGS');
+
+    const open = await ship(server, { text_log: { level: 'debug' } });
+    expect(linesOf(open, 'table').at(-1)!.body).toContain('secret_table');
+    expect(linesOf(open, 'path').filter(({ body }) => /user\/|\/table/.test(body))).toEqual([]);
+
+    for (const query_text of ['sanitized', 'raw']) {
+      const source = { query_text, text_log: { level: 'debug' }, query_log: { exclude_users: ['bob'] } };
+      const { agent, receiver } = await scene(server.url, source);
+      await agent.once();
+      const lines = ['table', 'column', 'read', 'path'].flatMap((id) => linesOf(receiver, id));
+      const texts = lines.map(({ body, attributes }) => `${attributes['clickhouse.logger']} ${body}`);
+      expect(texts.filter((text) => /salary|secret_table|people|shop|cards|pay-eu|bob|zq/.test(text))).toEqual([]);
+      expect(linesOf(receiver, 'table').find(({ severity }) => severity === 'ERROR 17')!.body).toMatch(
+        /^Code: 60\. DB::Exception: Unknown table expression identifier .*\(UNKNOWN_TABLE\)/,
+      );
+    }
+  });
+});
+
+describe.each(FULL_VERSIONS)('on %s', (version) => {
+  test("a stale dictionary, a broken part and a table's UUID are named", async () => {
+    const [server] = await ownServers({ version });
+    const attempt = (sql: string, query_id = '') => server.sql(sql, { params: { query_id } }).catch(() => {});
+    await attempt(
+      'CREATE TABLE t (id UInt64) ENGINE = MergeTree PARTITION BY (id % 2, id % 3) ORDER BY id AS SELECT 7',
+    );
+    await attempt(
+      "CREATE DICTIONARY rates (id UInt64) PRIMARY KEY id SOURCE(CLICKHOUSE(TABLE 't')) LAYOUT(FLAT()) LIFETIME(0)",
+    );
+    await attempt('SYSTEM RELOAD DICTIONARY rates');
+    const [{ path, uuid }] = await server.rows(
+      "SELECT path, (SELECT uuid FROM system.tables WHERE name = 't') AS uuid FROM system.parts WHERE table = 't'",
+    );
+    for (const file of readdirSync(path).filter((name) => name.endsWith('.bin')))
+      writeFileSync(join(path, file), Buffer.alloc(statSync(join(path, file)).size));
+    await attempt('SELECT sum(id) FROM t', 'broken');
+    await attempt('SYSTEM RELOAD DICTIONARY rates');
+    await attempt(`CREATE TABLE twin UUID '${uuid}' (id UInt64) ENGINE = Log`, 'twin');
+    await server.flush();
+
+    const receiver = await ship(server, {});
+    expect(receiver.querySpan('broken').statusMessage).toContain(`from part ${path} in table default.t (${uuid})`);
+    expect(receiver.querySpan('twin').statusMessage).toContain(uuid);
+    expect(linesOf(receiver).find(({ body }) => body.includes('external dictionary'))).toMatchObject({
+      body: expect.stringMatching(/^Could not update external dictionary '[\da-f-]{36}', leaving the previous version/),
+      attributes: { 'clickhouse.database': 'default', 'clickhouse.dictionary': 'rates' },
+    });
+  });
+
+  test('the statement that a crashing server quotes is masked, and dropped where a filter may apply', async () => {
+    const [server] = await ownServers({ version, flushMs: 100 });
+    const sql = 'select count() from system.numbers where sipHash64(number) = 7654321 -- for zq1@example.com';
+    server.sql(sql, { params: { query_id: 'last', max_threads: 1, max_rows_to_read: '765432100000' } }).catch(() => {});
+    const thread = await eventually(() =>
+      server.quietly("SELECT thread_ids[1] FROM system.processes WHERE query_id = 'last' AND read_rows > 0"),
+    );
+    // The signal must reach the query's own thread, which only tgkill can choose.
+    execFileSync('python3', ['-c', `import ctypes; ctypes.CDLL(None).tgkill(${server.pid}, ${thread}, 11)`]);
+    await eventually(() => server.quietly("SELECT 1 FROM system.text_log WHERE message LIKE 'Changed settings%'"));
+    await server.kill();
+    await server.boot();
+
+    const quoted = async (source: object) =>
+      /\(query: (.*)\) Received signal Segmentation fault \(11\)/.exec(
+        linesOf(await ship(server, source))
+          .map(({ body }) => body)
+          .join('\n'),
+      )?.[1];
+    expect(await quoted({})).toBe('select count() from system.numbers where sipHash64(number) = ?');
+    expect(await quoted({ query_text: 'none' })).toBe('?');
+    expect(await quoted({ query_log: { exclude_users: ['bob'] } })).toBe('?');
+  });
 });

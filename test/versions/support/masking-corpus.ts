@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { connect } from 'node:net';
+import { isFull } from '../../support/clickhouse-config.js';
 import type { ClickHouse, QueryOptions } from '../../support/clickhouse.js';
 import { listen } from '../../support/wait.js';
 
@@ -12,10 +13,12 @@ export const MARKER = /zq|(?<![\da-f])76543(?:2|000)/i;
 export interface Case extends QueryOptions {
   /** `{t}` stands for the local table, and in a second run for the Distributed one. */
   sql: string;
-  /** What the masked error must hold. A pattern allows for wordings that differ between versions. */
+  /** What the masked error, or else the masked statement, must hold. A pattern allows for wordings that differ between versions. */
   keeps?: (string | RegExp)[];
   /** It needs SQL users or replication, which the embedded server lacks, or a failed native login, which ends it. */
   full?: boolean;
+  /** Has a server that can do so log the statistics of its filters. */
+  predicates?: boolean;
   /** The span's name. */
   name?: string | RegExp;
 }
@@ -36,6 +39,8 @@ const SETUP = [
   'INSERT INTO shop.crowded VALUES (2)',
   'CREATE TABLE shop.by_mail (id UInt64, email String) ENGINE = MergeTree PARTITION BY email ORDER BY id',
   'CREATE TABLE shop.mutated ENGINE = MergeTree ORDER BY id AS SELECT * FROM shop.people',
+  "CREATE TABLE shop.tagged (id UInt64, tags Map(String, String), at DateTime64(3, 'UTC')) ENGINE = MergeTree ORDER BY id",
+  "INSERT INTO shop.tagged VALUES (1, {'zq1': 'zq4'}, 0)",
   'CREATE TABLE shop.incoming (email String) ENGINE = Null',
   'CREATE MATERIALIZED VIEW shop.parsed ENGINE = Memory AS SELECT toUInt8(email) AS n FROM shop.incoming',
   'CREATE TABLE shop.visits (id UInt64, email String) ENGINE = MergeTree ORDER BY id',
@@ -129,7 +134,7 @@ export const errors = ({ closed, web, native }: Ports): Case[] => [
   select('range(id * 100)', 'greater than the allowed maximum of 500000000'),
   select('match(email, format)', /cannot compile re/i),
   select("match(email, '(zq1')", /cannot compile re/i),
-  select("toDateTime(id, 'zq1/zq2')", 'time zone'),
+  select("toDateTime(id, 'zq1/zq2')", /time zone/i),
   select('base58Decode(note)', /base58/i),
   select("JSONExtract(email, 'zq1', 'zq2')"),
   select("decrypt('aes-256-cbc', email, 'zq1')", 'Invalid key size'),
@@ -145,6 +150,10 @@ export const errors = ({ closed, web, native }: Ports): Case[] => [
   select("dictGet('shop.mails', 'email', id)", 'identifier should be less than'),
   select("dictGet('shop.nomails', 'email', id)", /Dictionary \(`shop.nomails`\) not found/),
   failing("SELECT id FROM {t} WHERE id = 'zq1 table zq2'", 'Cannot convert string', 'to type UInt64'),
+  failing("SELECT least(at, 'zq1') FROM shop.tagged", "DateTime64(3, 'UTC')"),
+  failing('SELECT lower(CAST(id AS Decimal(18,4))) FROM shop.people', 'type Decimal(18, 4)'),
+  failing("SELECT toUInt8(tags['zq1']) FROM shop.tagged"),
+  failing('SELECT * FROM file("zq1/zq2.csv", CSV, \'a String\')'),
   failing('SELECT sleep(76543)', 'The maximum sleep time is 3000000 microseconds'),
   { sql: 'SELECT {pin:UInt8}', params: { param_pin: 'zq1 column zq2' }, keeps: ['cannot be parsed as UInt8', 'pin'] },
   failing("SELECT {pin:String}, 'zq1'", 'Substitution `pin` is not set'),
@@ -265,7 +274,7 @@ export const errors = ({ closed, web, native }: Ports): Case[] => [
   ),
   failing(
     "INSERT INTO shop.people VALUES (7654321, 'zq1', 'zq2', 'zq3'), (zq4 table zq5",
-    'Cannot parse expression of type UInt64',
+    /(?:Cannot parse expression|after the value of column `id`) of type UInt64/,
   ),
   failing("INSERT INTO shop.people VALUES (7654321, zq1, `zq2`, 'zq3')"),
   failing('INSERT INTO shop.people FORMAT RowBinary zq1zq2zq3zq4', 'Cannot read all data'),
@@ -321,6 +330,9 @@ export const errors = ({ closed, web, native }: Ports): Case[] => [
 
 const named = (sql: string, name: string | RegExp, more: Partial<Case> = {}): Case => ({ sql, name, ...more });
 
+/** The newest server would otherwise refuse a KILL that finds nothing. */
+const MAY_KILL_NOTHING = { params: { compatibility: '24.8' } };
+
 /** They succeed, in this order. */
 export const STATEMENTS: Case[] = [
   { sql: "SELECT countIf(email = 'zq1'), sum(id + 7654321), 'zq2', 7654322, -7654323.5, ['zq3'] FROM {t}" },
@@ -358,8 +370,24 @@ export const STATEMENTS: Case[] = [
   named("INSERT INTO shop.by_mail VALUES (7654321, 'zq1')", 'INSERT shop.by_mail'),
   named(
     "INSERT INTO FUNCTION null('a String') SELECT email FROM shop.people WHERE note != 'zq1'",
-    'INSERT shop.people',
+    'INSERT null() shop.people',
   ),
+  named(
+    'CREATE TABLE shop.o__dbt_tmp_0a1b2c3d4e5f60718293a4b5c6d7e8f9 (n UInt8) ENGINE = Memory',
+    'CREATE shop.o__dbt_tmp_(id)',
+  ),
+  {
+    sql: "SELECT CASE WHEN id=0 THEN'zq1'ELSE'zq2'END AS kept, tRuE FROM {t}",
+    keeps: ['THEN?ELSE?END AS kept, ? FROM'],
+  },
+  {
+    sql: "SELECT concat(' AND zq1 = ', email, ') OR (zq2 ='), id*'7654321'::UInt64 AS kept FROM {t}",
+    keeps: ['AS kept FROM'],
+  },
+  { sql: 'SELECT * FROM format(CSV, "zq1,zq2")' },
+  { sql: 'SET param_a = zq1', params: { session_id: 'one' } },
+  { sql: "SELECT id FROM shop.tagged WHERE tags['zq1 zq2,zq3)'] = 'zq4' AND id > 0", predicates: true },
+  { sql: "SELECT id FROM shop.tagged WHERE tags['zq1'] = 'zq4' AND tags['zq2'] IN ('zq5', 'zq6')", predicates: true },
   named(
     "CREATE TABLE shop.made (id UInt64 DEFAULT 7654321 COMMENT 'zq1', s String) ENGINE = MergeTree ORDER BY id COMMENT 'zq2'",
     'CREATE shop.made',
@@ -396,8 +424,8 @@ export const STATEMENTS: Case[] = [
   named("SHOW TABLES FROM shop LIKE '%zq1%'", /^SHOW/),
   named("EXPLAIN SELECT id FROM shop.people WHERE email = 'zq1'", /^EXPLAIN/),
   named('EXPLAIN AST INSERT INTO shop.visits FORMAT CSV\n7654321,zq1', /^EXPLAIN/),
-  named("KILL QUERY WHERE query = 'zq1'", /^KILL QUERY/),
-  named("KILL MUTATION WHERE command = 'zq1'", /^KILL MUTATION/),
+  named("KILL QUERY WHERE query = 'zq1'", /^KILL QUERY/, MAY_KILL_NOTHING),
+  named("KILL MUTATION WHERE command = 'zq1'", /^KILL MUTATION/, MAY_KILL_NOTHING),
   named('SYSTEM STOP MERGES shop.made', /^SYSTEM/),
   named('DROP VIEW shop.kept', /^DROP shop.kept$/),
   named('RENAME TABLE shop.made TO shop.remade', /^RENAME shop.made shop.remade$/),
@@ -423,6 +451,38 @@ export const STATEMENTS: Case[] = [
   }),
 ];
 
+/** Whether each of these runs depends on the version and its build. It is logged either way. */
+const OTHER_LANGUAGES: [dialect: string, text: string][] = [
+  ['prql', 'from people | filter email == "zq1@example.com"'],
+  ['prql', 'from people\nfilter emial == "zq1"\nfilter note != """zq2 " zq3"""'],
+  ['prql', "from people #zq1\nfilter note == r'zq2\\'"],
+  ['kusto', 'people | where email == "zq1" and note != \'zq2\''],
+  ['kusto', 'print guid(abcdefab-abcd-abcd-abcd-a7654321abcd), "zq1"'],
+  ['kusto', 'people | where emial == @"zq1\\" or note == "zq2"'],
+  ['promql', 'up{job="zq1", path=`zq2`}'],
+  ['polyglot', 'SELECT "zq1" FROM people WHERE note = "zq2"'],
+  ['trino', "SELECT U&'zq1\\', 'zq2' FROM people"],
+  ['logsql', 'delete zq1 AND email:zq2'],
+  ['clickhouse', 'SELECT * FROM kql(people | where email == "zq1")'],
+  ['clickhouse', 'SELECT $a b$zq1$a b$, $-$ zq2 $-$'],
+];
+
+async function runOtherLanguages(server: ClickHouse): Promise<void> {
+  const switches = await server.rows(
+    "SELECT name FROM system.settings WHERE match(name, '^allow_experimental_.*(dialect|time_series_table)$')",
+  );
+  const params = { ...Object.fromEntries(switches.map(({ name }) => [name, 1])), database: 'shop' };
+  for (const [i, [dialect, text]] of OTHER_LANGUAGES.entries()) {
+    // Without its settings, a row does not say what its dialect was. These two can then pass for SQL.
+    for (const log_query_settings of ['polyglot', 'trino', 'logsql'].includes(dialect) ? [1] : [1, 0])
+      await server
+        .sql(text, {
+          params: { ...params, dialect, log_query_settings, query_id: `dialect-${i}-${log_query_settings}` },
+        })
+        .catch(() => {});
+  }
+}
+
 export interface Ran extends Case {
   id: string;
   /** As the server sent it. */
@@ -430,8 +490,11 @@ export interface Ran extends Case {
 }
 
 /** Runs the corpus on a server that has a read-only user named `viewer`. */
-export async function runCorpus(server: ClickHouse): Promise<{ failed: Ran[]; succeeded: Ran[] }> {
-  const full = server.options.version !== undefined;
+export async function runCorpus(
+  server: ClickHouse,
+  params: QueryOptions['params'] = {},
+): Promise<{ failed: Ran[]; succeeded: Ran[] }> {
+  const full = isFull(server.options);
   for (const sql of [...SETUP, ...(full ? FULL_SETUP : [])]) await server.quietly(sql, { async_insert: 0 });
   const web = createServer((_, response) => response.writeHead(403).end('no entry for user zq1, table zq2'));
   const webPort = await listen(web);
@@ -448,10 +511,16 @@ export async function runCorpus(server: ClickHouse): Promise<{ failed: Ran[]; su
         const [id, sql] = [`${prefix}-${i}-${table}`, each.sql.replaceAll('{t}', `shop.${table}`)];
         // The cluster's one shard is this server, which must be asked like any other.
         const settings = each.user ? {} : { prefer_localhost_replica: 0, async_insert: 0, wait_end_of_query: 1 };
-        const error = await server.sql(sql, { ...each, params: { ...settings, ...each.params, query_id: id } }).then(
-          (answer) => /Code: \d+\. DB::Exception[^]*/.exec(answer)?.[0],
-          ({ message }: Error) => message,
-        );
+        const sampling = each.predicates && !full ? { predicate_statistics_sample_rate: 1 } : {};
+        const error = await server
+          .sql(sql, {
+            ...each,
+            params: { ...settings, ...sampling, ...each.params, ...(!each.user && params), query_id: id },
+          })
+          .then(
+            (answer) => /Code: \d+\. DB::Exception[^]*/.exec(answer)?.[0],
+            ({ message }: Error) => message,
+          );
         ran.push({ ...each, id, sql, error });
       }
     }
@@ -459,6 +528,7 @@ export async function runCorpus(server: ClickHouse): Promise<{ failed: Ran[]; su
   }
 
   try {
+    await runOtherLanguages(server);
     return { failed: await run('error', errors(ports)), succeeded: await run('statement', STATEMENTS) };
   } finally {
     client.destroy();
