@@ -13,14 +13,12 @@ wheel, directory = sys.argv[1:]
 with open(f"{directory}/pid", "w") as file:
     file.write(str(os.getpid()))
 
-sys.path.insert(0, wheel)
-# The import runs a server of its own for a moment, which must not find the config.
-os.chdir(wheel)
-import chdb
+# Importing the package would run a server for a moment, after which no other in this process writes a log.
+sys.path.insert(0, f"{wheel}/chdb")
+import _chdb
 
-os.chdir(directory)
 # A connection of chdb.connect() cannot listen.
-chdb._chdb.query(
+_chdb.query(
     "SYSTEM START LISTEN HTTP; SYSTEM START LISTEN TCP; SELECT count() FROM file('/dev/stdin', LineAsString)",
     # The listeners answer in this format too, where a request names none.
     "TabSeparated",
