@@ -38,6 +38,8 @@ export interface Destination {
   readonly maxRecordsPerRequest?: number;
   /** The most spans and logs that it may be sent in a second, if there is a limit. It comes from the config. */
   readonly maxRecordsPerSecond?: number | undefined;
+  /** A limit on spans alone, which goes by the size of their requests before compression. */
+  readonly traceLimit?: { bytesPerSecond: number; maxRequestBytes: number; bytesOf(batch: Batch): number } | undefined;
   /** How far a log may be behind the newest that the same node has sent, before the backend refuses it. */
   readonly maxDisorderMs?: number;
   /** Makes one attempt, within the destination's timeout, and never throws. A batch without records is a probe of the address and the credentials. */

@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const SECOND_MS = 1000;
-/** A request has at most this share of a second's records, so that little of the allowance goes unused. */
+/** A request has at most this share of a second's allowance, so that little of it goes unused. */
 const REQUESTS_PER_SECOND = 5;
 
-/** Lets requests go in the order in which they came, and no more than `perSecond` records in any one second. */
+/** Lets requests go in the order in which they came, and no more than `perSecond` records or bytes in any one second. */
 export class RateLimiter {
-  readonly maxRecordsPerRequest: number;
+  readonly maxPerRequest: number;
   /** The requests of the last second, oldest first. */
-  private readonly recent: { at: number; records: number }[] = [];
+  private readonly recent: { at: number; size: number }[] = [];
   private queue = Promise.resolve();
   private waits = { since: 0, latest: -Infinity };
 
@@ -16,7 +16,7 @@ export class RateLimiter {
     readonly perSecond: number,
     private readonly stopping: AbortSignal,
   ) {
-    this.maxRecordsPerRequest = Math.ceil(perSecond / REQUESTS_PER_SECOND);
+    this.maxPerRequest = Math.ceil(perSecond / REQUESTS_PER_SECOND);
   }
 
   /** For how long requests have kept having to wait. */
@@ -24,22 +24,22 @@ export class RateLimiter {
     return this.isLimiting ? this.waits.latest - this.waits.since : 0;
   }
 
-  /** Resolves when the records may be sent, or at once when the agent stops. */
-  take(records: number): Promise<void> {
-    return (this.queue = this.queue.then(() => this.waitForRoom(records)));
+  /** Resolves when a request of this size may be sent, or at once when the agent stops. */
+  take(size: number): Promise<void> {
+    return (this.queue = this.queue.then(() => this.waitForRoom(size)));
   }
 
   private get isLimiting(): boolean {
     return performance.now() - this.waits.latest < 3 * SECOND_MS;
   }
 
-  private async waitForRoom(records: number): Promise<void> {
+  private async waitForRoom(size: number): Promise<void> {
     const { recent, stopping } = this;
     while (!stopping.aborted) {
       const now = performance.now();
       while (recent[0] && recent[0].at + SECOND_MS <= now) recent.shift();
-      const total = recent.reduce((sum, request) => sum + request.records, records);
-      if (!recent[0] || total <= this.perSecond) return void recent.push({ at: now, records });
+      const total = recent.reduce((sum, request) => sum + request.size, size);
+      if (!recent[0] || total <= this.perSecond) return void recent.push({ at: now, size });
       this.waits = { since: this.isLimiting ? this.waits.since : now, latest: now };
       await sleep(recent[0].at + SECOND_MS - now, undefined, { signal: stopping }).catch(() => {});
     }

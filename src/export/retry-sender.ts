@@ -10,6 +10,7 @@ import { turnOffAdvice } from './signal-advice.js';
 
 const MAX_RETRY_AFTER_MS = 3_600_000;
 const FIRST_WAIT_MS = 50;
+const USUAL_SPAN_BYTES = 1000;
 
 export interface RetryOptions extends Pick<Config, 'fromEnvironment'> {
   stopping: AbortSignal;
@@ -17,10 +18,11 @@ export interface RetryOptions extends Pick<Config, 'fromEnvironment'> {
   retryForMs?: number;
 }
 
-/** A destination as all sources share it. It rides out a brief fault, and keeps to its rate limit and to each signal's Retry-After. */
+/** A destination as all sources share it. It rides out a brief fault, and keeps to its rate limits and to each signal's Retry-After. */
 export class RetrySender {
   /** For spans and logs together. Metrics do not wait, because they are few and go stale. */
-  readonly rateLimiter: RateLimiter | undefined;
+  readonly recordLimiter: RateLimiter | undefined;
+  readonly traceByteLimiter: RateLimiter | undefined;
   private readonly windows = { traces: new SendWindow(), logs: new SendWindow() };
   private readonly pauses = new Map<Signal, { until: number; message: string }>();
   private readonly accepted = new Set<Signal>();
@@ -29,8 +31,9 @@ export class RetrySender {
     readonly destination: Destination,
     private readonly options: RetryOptions,
   ) {
-    const { maxRecordsPerSecond } = destination;
-    this.rateLimiter = maxRecordsPerSecond ? new RateLimiter(maxRecordsPerSecond, options.stopping) : undefined;
+    const { maxRecordsPerSecond, traceLimit } = destination;
+    this.recordLimiter = maxRecordsPerSecond ? new RateLimiter(maxRecordsPerSecond, options.stopping) : undefined;
+    this.traceByteLimiter = traceLimit && new RateLimiter(traceLimit.bytesPerSecond, options.stopping);
   }
 
   get isStopping(): boolean {
@@ -39,17 +42,26 @@ export class RetrySender {
 
   /** How a stream whose rows give these signals is to offer them. */
   pacingOf(signals: readonly RowSignal[]): Pacing {
+    const bytesPerSecond = (signals.includes('traces') && this.traceByteLimiter?.perSecond) || Infinity;
     return {
       windows: signals.map((signal) => this.windows[signal]),
-      maxPageRows: this.rateLimiter?.perSecond ?? Infinity,
+      maxPageRows: Math.min(this.recordLimiter?.perSecond ?? Infinity, Math.ceil(bytesPerSecond / USUAL_SPAN_BYTES)),
     };
   }
 
   /** Returns the outcome of the last attempt. A request in flight is never abandoned, also when the agent stops. */
   async send(batch: Batch, onRetry: () => void): Promise<Outcome> {
     const { retryForMs = 1000 } = this.options;
-    const limiter = batch.signal === 'metrics' ? undefined : this.rateLimiter;
-    if (limiter) await limiter.take(batch.records.length);
+    const traceLimit = batch.signal === 'traces' ? this.destination.traceLimit : undefined;
+    const bytes = traceLimit?.bytesOf(batch) ?? 0;
+    // A request is split before it waits, so that one which is never sent takes none of the allowance.
+    if (
+      traceLimit &&
+      batch.records.length > 1 &&
+      bytes > Math.min(traceLimit.maxRequestBytes, this.traceByteLimiter!.maxPerRequest)
+    )
+      return { kind: 'too_large', message: `${bytes} bytes of spans is too much for one request.` };
+    await this.waitForTurn(batch, bytes);
     const giveUpAt = Date.now() + retryForMs;
     for (let stepMs = FIRST_WAIT_MS; ; stepMs *= 2) {
       const outcome = await this.sendOnce(batch);
@@ -58,7 +70,7 @@ export class RetrySender {
       if (Date.now() + waitMs > giveUpAt + FIRST_WAIT_MS || this.isStopping) return outcome;
       // A timer may fire a millisecond early, which would fall inside the pause.
       await sleep(waitMs + 2);
-      if (limiter) await limiter.take(batch.records.length);
+      await this.waitForTurn(batch, bytes);
       onRetry();
     }
   }
@@ -88,6 +100,11 @@ export class RetrySender {
   /** A sentence to add to a message about a signal that is being refused, or nothing if the backend has taken it before. */
   adviceOn(signal: Signal): string {
     return this.accepted.has(signal) ? '' : ` ${turnOffAdvice(signal, this.options)}`;
+  }
+
+  private async waitForTurn({ signal, records }: Batch, bytes: number): Promise<void> {
+    if (signal === 'traces') await this.traceByteLimiter?.take(bytes);
+    if (signal !== 'metrics') await this.recordLimiter?.take(records.length);
   }
 
   private takesOnlyOthers(signal: Signal): boolean {

@@ -5,6 +5,7 @@ import type { RowSignal } from '../state/stream-key.js';
 import type { RowStatus, SinkFailure } from '../tail/types.js';
 import { Backoff } from './backoff.js';
 import { batchOf, type PendingRecord } from './pending-record.js';
+import type { RateLimiter } from './rate-limiter.js';
 import { RefusalEvidence } from './refusal-evidence.js';
 import type { RetrySender } from './retry-sender.js';
 import { sendSplitting, type SplitResult, type Unanswered } from './split-sender.js';
@@ -76,7 +77,8 @@ export class SignalExporter {
       evidence: this.evidence,
       recordsPerRequest: this.recordsPerRequest,
     });
-    this.noticeRateLimit();
+    this.noticeRateLimit('max_records_per_second', this.sender.recordLimiter);
+    this.noticeRateLimit('max_trace_bytes_per_second', this.sender.traceByteLimiter);
     const waiting = records.find(({ index }) => !statuses[index]);
     const failure = unanswered
       ? this.failureOf(unanswered, waiting!)
@@ -94,18 +96,14 @@ export class SignalExporter {
   }
 
   private get mostRecordsPerRequest(): number {
-    const { destination, rateLimiter } = this.sender;
-    return Math.min(
-      destination.maxRecordsPerRequest ?? RECORDS_PER_REQUEST,
-      rateLimiter?.maxRecordsPerRequest ?? Infinity,
-    );
+    const { destination, recordLimiter } = this.sender;
+    return Math.min(destination.maxRecordsPerRequest ?? RECORDS_PER_REQUEST, recordLimiter?.maxPerRequest ?? Infinity);
   }
 
   /** A backlog is expected to meet the limit for a while, but a steady rate above it would fall ever further behind. */
-  private noticeRateLimit(): void {
-    const { rateLimiter } = this.sender;
+  private noticeRateLimit(key: string, rateLimiter: RateLimiter | undefined): void {
     if (!rateLimiter) return;
-    const message = `rows have been waiting for over a minute, because max_records_per_second is ${rateLimiter.perSecond}. If the lag in \`chtail status\` keeps growing, raise it as far as the backend allows, or lower sample_rate.`;
+    const message = `rows have been waiting for over a minute, because ${key} is ${rateLimiter.perSecond}. If the lag in \`chtail status\` keeps growing, raise it as far as the backend allows, or lower sample_rate.`;
     this.monitor.notice(this.route, 'warn', message, rateLimiter.limitingForMs > LONG_LIMITING_MS);
   }
 

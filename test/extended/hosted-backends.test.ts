@@ -255,6 +255,18 @@ describe('Grafana Cloud', () => {
     expect(await chtail.json('verify')).toMatchObject({ delivered: 1424, refused: 0, missing: 0, code: 0 });
   });
 
+  test.each([{}, { max_records_per_second: 0 }])('with %o, no request of spans is over the burst', async (more) => {
+    const ids = await plantQueries(server, 'q', { at: secondsAgo(20), rows: 700 });
+    const huge = await plantQueries(server, 'huge', { at: secondsAgo(5), set: { query: "repeat('x ', 300000)" } });
+    const source = { query_text: 'raw', max_text_bytes: 1_000_000 };
+    const [chtail, grafana] = await agentFor(GrafanaGateway.start(), source, { signals: ['traces'], ...more });
+    await chtail.once();
+    const { receiver } = grafana;
+    expect(receiver.ids('spans', '')).toEqual([...huge, ...ids]);
+    expect(Math.max(...receiver.requests.map(({ body }) => body.length))).toBeLessThanOrEqual(500_000);
+    expect(receiver.querySpan('huge0').attributes['db.query.text']).toMatch(/^[x ]{2040}…\[cut\]$/);
+  });
+
   test('a partial accept is not sent again, and verify counts the rest as refused', async () => {
     const at = secondsAgo(1800);
     await plantQueries(server, 'dropped', { at: at - 120e6, rows: 15 });

@@ -1,8 +1,8 @@
 import { encodeMessage, type ReceivedLog } from './otlp.js';
 import { Receiver, type Answer, type ReceivedRequest } from './receiver.js';
 
-// A stand-in for Grafana Cloud's OTLP gateway with Loki's default limits behind it. An error has the words that a
-// client can recognise it by.
+// A stand-in for Grafana Cloud's OTLP gateway with Loki's default limits behind it, and the limit that Grafana Cloud
+// publishes for traces. An error has the words that a client can recognise it by.
 
 const LOGIN = { instance_id: '123456', token: 'glc_stand-in-token' };
 const HOUR_US = 3600e6;
@@ -34,14 +34,28 @@ export function metadataOf(log: ReceivedLog): { count: number; bytes: number } {
   return { count: pairs.length, bytes: Buffer.byteLength(pairs.flat().join('')) };
 }
 
+/** A request larger than the burst never passes. */
+class TokenBucket {
+  private spent = { bytes: 0, at: 0 };
+
+  spend(bytes: number, { bytesPerSecond, burst }: { bytesPerSecond: number; burst: number }): boolean {
+    const at = Date.now();
+    const owed = Math.max(0, this.spent.bytes - ((at - this.spent.at) / 1000) * bytesPerSecond);
+    if (owed + bytes > burst) return false;
+    this.spent = { bytes: owed + bytes, at };
+    return true;
+  }
+}
+
 export class GrafanaGateway {
   maxAgeUs = 7 * 24 * HOUR_US;
   rate = { bytesPerSecond: 4 << 20, burst: 6 << 20 };
+  traceRate = { bytesPerSecond: 500_000, burst: 500_000 };
   blocked = false;
   /** Of the requests for logs. */
   statuses: number[] = [];
   private readonly newest = new Map<string, number>();
-  private spent = { bytes: 0, at: 0 };
+  private readonly buckets = { logs: new TokenBucket(), traces: new TokenBucket() };
 
   private constructor(readonly receiver: Receiver) {
     receiver.answer = (request) => {
@@ -59,11 +73,15 @@ export class GrafanaGateway {
     return { name: 'grafana', type: 'grafana_cloud', endpoint: `${this.receiver.url}/otlp`, ...LOGIN, ...more };
   }
 
-  private answer({ path, signal, headers, logs, points }: ReceivedRequest): Answer {
+  private answer({ path, signal, headers, body, logs, points }: ReceivedRequest): Answer {
     if (path !== `/otlp/v1/${signal}`) return { status: 404 };
     if (headers.authorization !== `Basic ${btoa(`${LOGIN.instance_id}:${LOGIN.token}`)}`) return { status: 401 };
     if (headers['content-type'] !== 'application/x-protobuf') return failure(400, 'content type is not supported');
     if (points.some(({ temporality }) => temporality === 'delta')) return failure(400, 'invalid temporality');
+    if (signal === 'traces' && !this.buckets.traces.spend(body.length, this.traceRate)) {
+      const limit = `(local: ${this.traceRate.bytesPerSecond} bytes/s)`;
+      return failure(429, `RATE_LIMITED: ingestion rate limit ${limit} exceeded while adding ${body.length} bytes`);
+    }
     return signal === 'logs' ? this.push(logs) : { status: 200 };
   }
 
@@ -74,7 +92,7 @@ export class GrafanaGateway {
     const faults = logs.map((log) => this.faultOf(log));
     const valid = logs.filter((_, i) => !faults[i]);
     const bytes = valid.reduce((sum, log) => sum + Buffer.byteLength(log.body) + metadataOf(log).bytes, 0);
-    if (!this.spend(bytes)) {
+    if (!this.buckets.logs.spend(bytes, this.rate)) {
       const limit = `(limit: ${this.rate.bytesPerSecond} bytes/sec)`;
       return failure(429, `ingestion rate limit exceeded ${limit}: '${valid.length}' lines totaling '${bytes}' bytes`);
     }
@@ -100,15 +118,6 @@ export class GrafanaGateway {
     if (Buffer.byteLength(log.body) > 256_000) return 'max entry size exceeded';
     if (bytes > 64_000) return 'stream has structured metadata too large';
     return count > 128 ? 'stream has too many structured metadata labels' : undefined;
-  }
-
-  /** A token bucket, which a request larger than the burst never passes. */
-  private spend(bytes: number): boolean {
-    const at = Date.now();
-    const owed = Math.max(0, this.spent.bytes - ((at - this.spent.at) / 1000) * this.rate.bytesPerSecond);
-    if (owed + bytes > this.rate.burst) return false;
-    this.spent = { bytes: owed + bytes, at };
-    return true;
   }
 
   private append(log: ReceivedLog): boolean {

@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { stringify } from 'yaml';
 import type { Outcome } from '../../src/destinations/destination.js';
 import { PendingRecord } from '../../src/export/pending-record.js';
 import { RateLimiter } from '../../src/export/rate-limiter.js';
@@ -9,7 +8,6 @@ import { SendWindow } from '../../src/export/send-window.js';
 import { SignalExporter } from '../../src/export/signal-exporter.js';
 import { createLogger } from '../../src/internal-events/logger.js';
 import { Monitor } from '../../src/internal-events/monitor.js';
-import { load, sourceWith } from '../support/config.js';
 
 const ACCEPTED: Outcome = { kind: 'accepted' };
 const THROTTLED: Outcome = { kind: 'retry', message: '429' };
@@ -90,22 +88,6 @@ test('the rest of a slice that was on its way does not end the backoff for a lat
   const results = await Promise.all([slice('throttled'), slice('a', 'b')].map((each) => exporter.send({}, each)));
   expect(results.map(({ statuses }) => statuses)).toEqual([[], ['sent', 'sent']]);
   expect(exporter.backoff.failures).toBe(1);
-});
-
-test.each([
-  [{}, 600],
-  [{ signals: ['logs'] }, 0],
-  [{ max_records_per_second: 0 }, 0],
-  [{ max_records_per_second: '2000' }, 2000],
-])('grafana_cloud with %o has a limit of %i records a second', (more, limit) => {
-  const grafana = {
-    type: 'grafana_cloud',
-    endpoint: 'https://grafana.example/otlp',
-    instance_id: '1',
-    token: 'secret',
-  };
-  const { destinations } = load(sourceWith() + stringify({ destinations: [{ name: 'grafana', ...grafana, ...more }] }));
-  expect(destinations[0].max_records_per_second).toBe(limit);
 });
 
 test('the window does not grow while the agent itself is what delays the answers', () => {

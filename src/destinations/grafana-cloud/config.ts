@@ -1,15 +1,12 @@
 import { z } from 'zod';
 import { otlpRequestKeys } from '../../config/destination.js';
 import { checkEndpoint, checkNoCredentials, endpointAddress, endpointUrl } from '../../config/endpoint.js';
-import { text } from '../../config/fields.js';
+import { integer, text } from '../../config/fields.js';
 import { oneFormOf, token, tokenFile } from '../../config/secrets.js';
 import { keys, rules } from '../../config/sections.js';
 
-/**
- * Tempo holds 10,000 live traces, and discards the spans of further ones after it has accepted them. A trace stays live
- * for up to 15 s: 5 s of idling, and up to 10 s until the next sweep. This rate stays below that even if every record is a trace.
- */
-const RECORDS_PER_SECOND_FOR_TEMPO = 600;
+/** The default that Grafana Cloud publishes for a stack. */
+const TRACE_BYTES_PER_SECOND = 500_000;
 
 export const grafanaCloudConfig = keys({
   type: z.literal('grafana_cloud').describe("Grafana Cloud's OTLP gateway."),
@@ -18,13 +15,19 @@ export const grafanaCloudConfig = keys({
   instance_id: text.describe('The instance id on that card.'),
   token: token.optional().describe('An access policy token. This or `token_file` is required.'),
   token_file: tokenFile.optional().describe('A file that holds `token`.'),
+  max_trace_bytes_per_second: integer(0)
+    .optional()
+    .describe(
+      'The most bytes of spans, before compression, that it is sent in a second. 0 is no limit. The default is [500000](backends/grafana-cloud.md#tempos-limits), or no limit if `max_records_per_second` is set.',
+    ),
 })
   .check(rules(checkEndpoint, checkNoCredentials, oneFormOf('token', { required: true })))
   .transform(({ endpoint, token, token_file, ...rest }) => ({
     ...rest,
     endpoint: endpointUrl(endpoint, rest),
-    max_records_per_second:
-      rest.max_records_per_second ?? (rest.signals.includes('traces') ? RECORDS_PER_SECOND_FOR_TEMPO : 0),
+    // A config that sets a rate in records has chosen its pace, and a default must not lower that.
+    max_trace_bytes_per_second:
+      rest.max_trace_bytes_per_second ?? (rest.max_records_per_second === undefined ? TRACE_BYTES_PER_SECOND : 0),
     token: (token ?? token_file)!,
   }));
 

@@ -1,5 +1,5 @@
-import { CUT_MARK } from '../../clickhouse/sql.js';
 import { mergeAttributes, type AttributeGroups, type Attributes, type Log } from '../../signals/records.js';
+import { cutTo, MAX_BYTES_PER_CHARACTER } from './cut-text.js';
 
 // Loki drops an entry that is over a limit. Default records are far below them, but settings and odd rows can pass them.
 
@@ -9,7 +9,6 @@ const MAX_ATTRIBUTES = 128 - 11;
 const MAX_ATTRIBUTE_BYTES = 64_000 - 1000;
 /** A shorter value, such as an id, is worth nothing once cut. */
 const MIN_CUT_BYTES = 1024;
-const MAX_BYTES_PER_CHARACTER = 3;
 const MAX_NUMBER_LENGTH = 24;
 const DROPPED = 'chtail.dropped_attributes';
 
@@ -35,12 +34,6 @@ function roughSize(groups: AttributeGroups): Size {
 
 function totalBytes(entries: readonly [string, unknown][]): number {
   return entries.reduce((sum, [key, value]) => sum + bytesOf(key) + bytesOf(value), 0);
-}
-
-function cutTo(text: string, maxBytes: number): string {
-  if (text.length * MAX_BYTES_PER_CHARACTER <= maxBytes || bytesOf(text) <= maxBytes) return text;
-  const head = Buffer.from(text).toString('utf8', 0, maxBytes - bytesOf(CUT_MARK));
-  return head.replace(/\uFFFD$/, '') + CUT_MARK;
 }
 
 /** Cuts the longest values first, then drops attributes from the end, where the configured extras are. */
