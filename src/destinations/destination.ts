@@ -40,6 +40,8 @@ export interface Destination {
   readonly maxRecordsPerSecond?: number | undefined;
   /** A limit on spans alone, which goes by the size of their requests before compression. */
   readonly traceLimit?: { bytesPerSecond: number; maxRequestBytes: number; bytesOf(batch: Batch): number } | undefined;
+  /** The backend gives one sample rate to all of a trace's spans in a request, so spans of different rates go apart. */
+  readonly oneSampleRatePerRequest?: boolean;
   /** How far a log may be behind the newest that the same node has sent, before the backend refuses it. */
   readonly maxDisorderMs?: number;
   /** Makes one attempt, within the destination's timeout, and never throws. A batch without records is a probe of the address and the credentials. */

@@ -19,6 +19,10 @@ export class PendingRecord {
     return Math.floor(timeOfRecord(this.record) / 1e6);
   }
 
+  get sampleRate(): number | undefined {
+    return 'endUs' in this.record ? this.record.sampleRate : undefined;
+  }
+
   /** Stays the same when the record is made again in a later poll. */
   get identity(): string {
     const { record } = this;

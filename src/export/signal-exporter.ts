@@ -76,6 +76,7 @@ export class SignalExporter {
       statusesOf: (some, outcome) => this.statusesOf(some, outcome),
       evidence: this.evidence,
       recordsPerRequest: this.recordsPerRequest,
+      groupOf: ({ sampleRate }) => this.sender.destination.oneSampleRatePerRequest && sampleRate,
     });
     this.noticeRateLimit('max_records_per_second', this.sender.recordLimiter);
     this.noticeRateLimit('max_trace_bytes_per_second', this.sender.traceByteLimiter);

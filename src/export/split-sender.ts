@@ -1,5 +1,5 @@
 import type { Outcome } from '../destinations/destination.js';
-import { chunksOf } from '../lists.js';
+import { chunksOf, groupBy } from '../lists.js';
 import type { RowStatus } from '../tail/types.js';
 import type { PendingRecord } from './pending-record.js';
 import type { RefusalEvidence } from './refusal-evidence.js';
@@ -16,6 +16,8 @@ export interface SplitOptions {
   statusesOf(records: PendingRecord[], outcome: Accepted): RowStatus[];
   evidence: RefusalEvidence;
   recordsPerRequest: number;
+  /** Records share a request only if this is the same for them. */
+  groupOf(record: PendingRecord): unknown;
 }
 
 export interface SplitResult {
@@ -43,7 +45,9 @@ class SplitSender {
 
   async send(records: PendingRecord[]): Promise<void> {
     const refused: PendingRecord[][] = [];
-    for (const chunk of chunksOf(records, this.options.recordsPerRequest)) await this.offer(chunk, refused);
+    const { groupOf, recordsPerRequest } = this.options;
+    for (const group of groupBy(records, groupOf).values())
+      for (const chunk of chunksOf(group, recordsPerRequest)) await this.offer(chunk, refused);
     if (refused.length === 0 || !(await this.takesOthers(refused.flat()))) return;
     for (const chunk of refused) await this.isolate(chunk);
   }

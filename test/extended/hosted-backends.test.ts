@@ -17,7 +17,7 @@ let server: ClickHouse;
 
 beforeAll(async () => {
   // The tests count rows, so the server must add no warnings or merges of its own.
-  server = await ClickHouse.start({ textLogLevel: 'fatal' });
+  server = await ClickHouse.start({ textLogLevel: 'fatal', with: ['query_views_log'] });
   await server.sql('CREATE TABLE orders (id UInt64) ENGINE = MergeTree ORDER BY id');
   await server.sql('SYSTEM STOP MERGES orders');
   await server.flush();
@@ -25,7 +25,8 @@ beforeAll(async () => {
 
 beforeEach(async () => {
   await server.flush();
-  for (const table of ['query_log', 'text_log', 'part_log']) await server.quietly(`TRUNCATE system.${table}`);
+  for (const table of ['query_log', 'text_log', 'part_log', 'query_views_log', 'opentelemetry_span_log'])
+    await server.quietly(`TRUNCATE system.${table}`);
 });
 
 afterAll(() => server?.stop());
@@ -140,6 +141,101 @@ describe('Datadog', () => {
         .reduce((sum, { weight }) => sum + weight, 0);
     expect(hits('failed')).toBe(50);
     expect(hits('failed') / hits('')).toBeCloseTo(0.01, 2);
+  });
+
+  test('each kind of span has its own operation', async () => {
+    await server.sql('CREATE TABLE clicks (id UInt64) ENGINE = Null');
+    await server.sql('CREATE MATERIALIZED VIEW copied TO orders AS SELECT id FROM clicks');
+    await server.sql('INSERT INTO clicks VALUES (1)', {
+      headers: { traceparent: `00-${'ab'.repeat(16)}-${'cd'.repeat(8)}-01` },
+    });
+    await server.flush();
+    const at = secondsAgo(5);
+    const events = ['MergeParts', 'DownloadPart', 'MutatePart', 'MovePart'];
+    await plantParts(server, 'part', { at, rows: 4, set: { event_type: `['${events.join("', '")}'][number + 1]` } });
+    const noUser = { user: "''", initial_user: "''" };
+    const queries = {
+      shard: { is_initial_query: 0, initial_query_id: "'initial'" },
+      flush: { ...noUser, query_kind: "'AsyncInsertFlush'" },
+      marked: { is_internal: 1 },
+      unmarked: noUser,
+    };
+    for (const [id, set] of Object.entries(queries)) await plantQueries(server, id, { at, set });
+    const source = { opentelemetry_span_log: { enabled: true, min_duration: '0' } };
+    const [chtail, datadog] = await agentFor(DatadogIntake.start(), source, { signals: ['traces'] });
+    await chtail.once();
+
+    const operationsOf = (name: string) => {
+      const spans = datadog.spans.filter((span) =>
+        [span.resource, span.attributes['clickhouse.query_id']].includes(name),
+      );
+      return [...new Set(spans.map(({ operation }) => operation))].join();
+    };
+    const expected = {
+      'INSERT default.clicks default.orders': 'clickhouse.query',
+      'view default.copied': 'clickhouse.view',
+      'new part default.orders': 'clickhouse.new_part',
+      'merge shop.orders': 'clickhouse.merge',
+      'fetch shop.orders': 'clickhouse.replication',
+      'mutation shop.orders': 'clickhouse.mutation',
+      'move shop.orders': 'clickhouse.other',
+      shard0: 'clickhouse.shard_query',
+      flush0: 'clickhouse.async_insert_flush',
+      marked0: 'clickhouse.internal_query',
+      unmarked0: 'clickhouse.internal_query',
+      'server start': 'clickhouse.startup',
+    };
+    expect(Object.fromEntries(Object.keys(expected).map((name) => [name, operationsOf(name)]))).toEqual(expected);
+    const jobs = datadog.spans.filter(({ attributes }) => 'clickhouse.job.status' in attributes);
+    expect(new Set(jobs.map(({ operation }) => operation))).toEqual(new Set(['clickhouse.startup']));
+    const names = (await server.quietly('SELECT DISTINCT operation_name FROM system.opentelemetry_span_log')).split(
+      '\n',
+    );
+    expect(new Set(names.map(operationsOf).filter(Boolean))).toEqual(new Set(['clickhouse.server_span']));
+    expect(new Set(datadog.spans.map(({ weight }) => weight))).toEqual(new Set([1]));
+  });
+
+  test('in a trace, a sampled span counts for those that were dropped, and one that is always kept counts once', async () => {
+    const [at, rows] = [secondsAgo(5), 24];
+    const failure = { type: "'ExceptionWhileProcessing'", exception_code: 395 };
+    const slow = { query_duration_ms: 6000 };
+    const idOf = (prefix: string) => `concat('${prefix}', toString(number))`;
+    const shardOf = (prefix: string) => ({ is_initial_query: 0, initial_query_id: idOf(prefix) });
+    // The queries of one request to an application share its trace, with no parent among them.
+    const caller = {
+      log_comment: `concat('{"traceparent":"00-', lower(hex(sipHash128(number))), '-${'cd'.repeat(8)}-01"}')`,
+    };
+    const queries: [string, Record<string, string | number>, number][] = [
+      ['fine', {}, 4],
+      ['failedShard', { ...shardOf('fine'), ...failure }, 1],
+      ['slowShard', { ...shardOf('fine'), ...slow }, 1],
+      ['slow', slow, 1],
+      ['fineShard', shardOf('slow'), 4],
+      ['fineCall', caller, 4],
+      ['failedCall', { ...caller, ...failure }, 1],
+    ];
+    for (const [prefix, set] of queries) await plantQueries(server, prefix, { at, rows, set });
+    const partOf = (prefix: string) => ({ event_type: "'NewPart'", query_id: idOf(prefix) });
+    const parts: typeof queries = [
+      ['finePart', partOf('fine'), 4],
+      ['failedPart', { ...partOf('fine'), error: 243 }, 1],
+      ['partOfSlow', partOf('slow'), 1],
+    ];
+    for (const [prefix, set] of parts) await plantParts(server, prefix, { at, rows, set });
+    const source = { query_log: { sample_rate: 0.25 } };
+    const [chtail, datadog] = await agentFor(DatadogIntake.start(), source, { signals: ['traces'] });
+    await chtail.once();
+
+    for (const [prefix, , weight] of [...queries, ...parts]) {
+      const weights = datadog.spans
+        .filter(
+          ({ attributes }) =>
+            (attributes['clickhouse.part_name'] ?? attributes['clickhouse.query_id'])?.replace(/\d+$/, '') === prefix,
+        )
+        .map((span) => span.weight);
+      expect(new Set(weights), prefix).toEqual(new Set([weight]));
+      expect(weights.length === rows, prefix).toBe(weight === 1);
+    }
   });
 
   test("a source's own environment replaces the env tag", () => {

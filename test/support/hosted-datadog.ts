@@ -1,5 +1,5 @@
 import { gzipSync } from 'node:zlib';
-import type { ReceivedLog, ReceivedPoint } from './otlp.js';
+import type { ReceivedLog, ReceivedPoint, ReceivedSpan } from './otlp.js';
 import { Receiver, type Answer, type ReceivedRequest } from './receiver.js';
 
 // A stand-in for Datadog's OTLP intake, written from its documentation and from how its Agent maps OTLP. It does only
@@ -37,11 +37,34 @@ function readPoint({ name, kind, value, attributes, resource }: ReceivedPoint, r
   return { name, kind, value, tags: [...unifiedTags(resource), ...pairs.map(([key, text]) => `${key}:${text}`)] };
 }
 
+const INTERNAL = 1;
+
+/**
+ * The Agent makes a chunk of the spans of one trace in one request, and weights them all by the chunk's root. Of the
+ * internal spans, Datadog documents trace metrics only for those that have no parent or are marked as measured.
+ */
+function readSpan({ traceId, parentSpanId, kind, name, attributes, resource }: ReceivedSpan, request: ReceivedSpan[]) {
+  const chunk = request.filter((span) => span.traceId.slice(16) === traceId.slice(16));
+  const root =
+    chunk.findLast((span) => !span.parentSpanId) ??
+    chunk.find((span) => !chunk.some(({ spanId }) => spanId === span.parentSpanId))!;
+  const isCounted = kind !== INTERNAL || !parentSpanId || attributes['_dd.measured'] === 1;
+  return {
+    operation: attributes['operation.name'] ?? name,
+    resource: attributes['resource.name'] ?? attributes['db.query.text'] ?? name,
+    /** How many requests the span counts as in the trace statistics. */
+    weight: isCounted ? 1 / (root.attributes['_sample_rate'] ?? 1) : 0,
+    tags: unifiedTags(resource),
+    attributes: { ...resource, ...attributes },
+  };
+}
+
 export class DatadogIntake {
   /** Bytes: before compression for logs and traces, after it for metrics. */
   limits = { logs: 5.1 * MIB, traces: 15 * MIB, metrics: MIB / 2 };
   statuses: number[] = [];
   points: ReturnType<typeof readPoint>[] = [];
+  spans: ReturnType<typeof readSpan>[] = [];
 
   private constructor(readonly receiver: Receiver) {
     receiver.answer = (request) => {
@@ -63,17 +86,6 @@ export class DatadogIntake {
     return this.receiver.logs.map(readLog);
   }
 
-  get spans() {
-    return this.receiver.spans.map(({ name, attributes, resource }) => ({
-      operation: attributes['operation.name'] ?? name,
-      resource: attributes['resource.name'] ?? attributes['db.query.text'] ?? name,
-      /** How many requests the span counts as in the trace statistics. */
-      weight: 1 / (attributes['_sample_rate'] ?? 1),
-      tags: unifiedTags(resource),
-      attributes: { ...resource, ...attributes },
-    }));
-  }
-
   private answer({ signal, headers, body, logs, spans, points }: ReceivedRequest): Answer {
     if (headers['dd-api-key'] !== DATADOG_KEY) return { status: 403, body: '{"errors":["Forbidden"]}' };
     const size = signal === 'metrics' && headers['content-encoding'] ? gzipSync(body).length : body.length;
@@ -88,6 +100,7 @@ export class DatadogIntake {
       logs: logs.filter(({ timeUs }) => timeUs >= oldestUs),
       spans: spans.filter(({ startUs }) => startUs >= oldestUs),
     };
+    this.spans.push(...store.spans.map((span) => readSpan(span, store.spans)));
     return { status: 202, store };
   }
 }

@@ -48,6 +48,7 @@ export async function createDatadogDestination(config: DatadogConfig): Promise<D
     temporality: 'delta',
     maxAgeMs: { logs: 18 * HOUR_MS, traces: 18 * HOUR_MS, metrics: HOUR_MS },
     maxRecordsPerRequest: MAX_LOGS_PER_REQUEST,
+    oneSampleRatePerRequest: true,
     send: (batch) => intakes[batch.signal].send(forDatadog(batch, config.tags)),
     close: async () => void (await Promise.all(Object.values(intakes).map((each) => each.close()))),
   };

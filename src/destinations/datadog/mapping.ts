@@ -49,21 +49,30 @@ function datadogLog(log: Log, ddtags: string | undefined): Log {
   return { ...log, severity, attributes: [...log.attributes.map(withShortKeys), standard] };
 }
 
-/** Without a resource name Datadog takes the query's text, and it allows an operation 1000 resources. */
 function datadogSpan(span: Span): Span {
-  const names = { 'operation.name': `clickhouse.${operationOf(span)}`, 'resource.name': span.name };
-  // Datadog weights its request and error counts by this. Failed spans are all kept, so without it they would dominate.
-  return { ...span, attributes: [...span.attributes, { ...names, _sample_rate: span.sampleRate }] };
+  const standard = {
+    'operation.name': `clickhouse.${operationOf(span)}`,
+    // Without a resource name Datadog takes the query's text, and it allows an operation 1000 resources.
+    'resource.name': span.name,
+    // Datadog weights its request and error counts by this. Failed spans are all kept, so without it they would dominate.
+    _sample_rate: span.sampleRate,
+    // Without this, an internal span with a parent is counted only if the two come in different requests, or never.
+    '_dd.measured': 1,
+  };
+  return { ...span, attributes: [...span.attributes, standard] };
 }
 
 /** Datadog counts requests by operation, so only a client's request is a `query`. It allows a service 100 operations. */
 function operationOf({ kind, attributes }: Span): string {
   const attribute = (name: string) => attributeOf(attributes, `clickhouse.${name}`);
-  if (attribute('view')) return 'view';
   const activity = attribute('activity');
-  if (activity !== 'query') return String(activity ?? 'startup');
+  if (!activity) return (attribute('job.id') ?? attribute('jobs')) === undefined ? 'server_span' : 'startup';
+  if (attribute('view')) return 'view';
+  if (activity !== 'query') return String(activity);
   if (kind !== SpanKind.SERVER) return 'new_part';
   if (attribute('query_kind') === 'AsyncInsertFlush') return 'async_insert_flush';
   if (attribute('internal')) return 'internal_query';
-  return attribute('query_id') === attribute('initial_query_id') ? 'query' : 'shard_query';
+  if (attribute('query_id') !== attribute('initial_query_id')) return 'shard_query';
+  // Older servers do not mark their own queries as internal, but a client always has a user.
+  return attribute('user') ? 'query' : 'internal_query';
 }
