@@ -20,7 +20,7 @@ export const commonKeys = {
   max_records_per_second: integer(0)
     .optional()
     .describe(
-      'The most spans and logs, together, that it is sent in a second. Rows wait in ClickHouse meanwhile. 0 is no limit, which is the default except for [`grafana_cloud`](backends/grafana-cloud.md#tempos-limits), where it is 600.',
+      'The most spans and logs, together, that it is sent in a second. Rows wait in ClickHouse meanwhile. 0 is no limit, which is the default.',
     ),
 };
 

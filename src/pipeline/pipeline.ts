@@ -11,6 +11,8 @@ import { haveDrawnLevel, keepOneSignal, rejoinStreams, splitSignalOf, splitStrea
 
 /** A signal that fails this often in a row, while the other does not, gets positions of its own. */
 const FAILURES_BEFORE_SPLIT = 2;
+/** Polls that are this far behind have a backlog, in which logs are not to wait for a limit on spans. */
+const BEHIND_MS = 60_000;
 
 /** The pipeline of a signal that is behind. It runs beside the other's, which never waits for it. */
 interface CatchUp {
@@ -29,6 +31,8 @@ export class Pipeline implements Task {
   readonly intervalMs: number;
   private main!: SignalPipeline;
   private catchUp: CatchUp | undefined;
+  /** When the latest poll that delivered everything began. */
+  private completeAt = 0;
 
   constructor(
     private readonly tracker: NodeTracker,
@@ -76,8 +80,10 @@ export class Pipeline implements Task {
   async poll(): Promise<boolean> {
     const nodes = await this.tracker.nodes();
     const readable = nodes.filter((node) => this.noticeMissingTables(node));
+    const startedAt = Date.now();
     const wasSplit = this.catchUp !== undefined;
     const complete = await this.pollSignals(nodes);
+    if (complete) this.completeAt = startedAt;
     // The signal that is being accepted has lost this poll to the other, and need not wait for the next.
     if (!wasSplit && this.splitIfOneSignalFails()) return this.poll();
     return complete && readable.length === nodes.length && this.tracker.incomplete === undefined;
@@ -85,6 +91,7 @@ export class Pipeline implements Task {
 
   private async pollSignals(nodes: readonly Node[]): Promise<boolean> {
     this.rejoinIfLevel();
+    this.splitIfSpansAreLimited();
     const { catchUp } = this;
     if (!catchUp) return this.main.poll(nodes);
 
@@ -104,7 +111,7 @@ export class Pipeline implements Task {
   }
 
   private splitIfOneSignalFails(): boolean {
-    const { exporter, runtime } = this.route;
+    const { exporter } = this.route;
     const all = this.main.failures().filter(({ failure }) => failure);
     // A signal that is held whole stops every stream, so it counts for more than one that holds a single stream.
     const whole = all.filter(({ failure }) => failure!.holds === 'signal');
@@ -117,14 +124,26 @@ export class Pipeline implements Task {
     );
     if (exporter.signals.length < 2 || failing.size !== 1 || !lasts) return false;
     const [signal] = failing as Set<RowSignal> & [RowSignal];
-    this.main.close();
-    splitStreams(runtime.state, this.subject, signal);
-    this.arrange(signal);
-    runtime.monitor.log.info(
-      this.subject,
-      `${signal} are held, and get positions of their own so that ${this.main.signals[0]} go on`,
-    );
+    this.split(signal, 'held');
     return true;
+  }
+
+  /** This comes before a poll, because one that stopped halfway would let the logs of other tables run ahead. */
+  private splitIfSpansAreLimited(): void {
+    const { destination, signals } = this.route.exporter;
+    const isBehind = Date.now() - this.completeAt > this.intervalMs + BEHIND_MS;
+    if (isBehind && !this.catchUp && destination.traceLimit && signals.length > 1) this.split('traces', 'limited');
+  }
+
+  private split(signal: RowSignal, why: 'held' | 'limited'): void {
+    const { state, monitor } = this.route.runtime;
+    this.main.close();
+    splitStreams(state, this.subject, signal);
+    this.arrange(signal);
+    monitor.log.info(
+      this.subject,
+      `${signal} are ${why}, and get positions of their own so that ${this.main.signals[0]} go on`,
+    );
   }
 
   private rejoinIfLevel(): void {

@@ -145,6 +145,7 @@ export const opentelemetrySpanLog: LogTable<SpanRow> = {
     const { owner, placement } = context;
     if (!placement || placement.isCopy || isLeftOut(row, context, placement, config)) return {};
     const known = knownOf(placement, context, settings);
+    const { sample_rate } = config.query_log;
     const attributes = Object.fromEntries(
       row.attributes.map(([key, value]) => [key, attributeValue(key, value, known, config)]),
     );
@@ -164,7 +165,7 @@ export const opentelemetrySpanLog: LogTable<SpanRow> = {
         attributes: [attributes],
         error: exception ?? (row.failed ? '' : undefined),
         events: errorType ? exceptionEvents(row.endUs, errorType, exception) : undefined,
-        sampleRate: owner?.sampleRate,
+        sampleRate: owner ? owner.sampleRate : sample_rate < 1 ? sample_rate : undefined,
       },
     };
   },

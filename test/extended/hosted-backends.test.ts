@@ -9,6 +9,7 @@ import { load, sourceWith } from '../support/config.js';
 import { DATADOG_KEY, DatadogIntake } from '../support/hosted-datadog.js';
 import { GrafanaGateway, metadataOf } from '../support/hosted-grafana.js';
 import { plantLines, plantParts, plantQueries, secondsAgo } from '../support/plant.js';
+import { eventually } from '../support/wait.js';
 
 const HOUR = 3600;
 const LOGS_ONLY = { signals: ['logs'] };
@@ -238,6 +239,17 @@ describe('Datadog', () => {
     }
   });
 
+  test("the server's spans are weighted also where chtail has no row for their query", async () => {
+    const at = secondsAgo(120);
+    await server.quietly(`INSERT INTO system.opentelemetry_span_log (trace_id, span_id, operation_name, start_time_us, finish_time_us, finish_date)
+      SELECT reinterpretAsUUID(sipHash128(number)), number + 1, 'background', ${at - 5000}, ${at}, toDate(${at / 1e6}) FROM numbers(40)`);
+    const source = { query_log: { sample_rate: 0.25 }, opentelemetry_span_log: { enabled: true } };
+    const [chtail, datadog] = await agentFor(DatadogIntake.start(), source, { signals: ['traces'] });
+    await chtail.once();
+    const spans = datadog.spans.filter(({ resource }) => resource === 'background');
+    expect(new Set(spans.map(({ weight }) => weight))).toEqual(new Set([4]));
+  });
+
   test("a source's own environment replaces the env tag", () => {
     const resource = { 'deployment.environment.name': 'staging' };
     const batch = forDatadog({ signal: 'metrics', resource, records: [], temporality: 'delta' }, ['env:production']);
@@ -361,6 +373,28 @@ describe('Grafana Cloud', () => {
     expect(receiver.ids('spans', '')).toEqual([...huge, ...ids]);
     expect(Math.max(...receiver.requests.map(({ body }) => body.length))).toBeLessThanOrEqual(500_000);
     expect(receiver.querySpan('huge0').attributes['db.query.text']).toMatch(/^[x ]{2040}…\[cut\]$/);
+  });
+
+  test('a backlog of logs does not wait for the limit on spans, and the spans follow', async () => {
+    const ids = await plantQueries(server, 'q', { at: `${secondsAgo(2 * HOUR)} + number * 1e6`, rows: 100 });
+    // Loki would refuse the queries' logs if this line got there first.
+    await plantLines(server, 'line', { at: secondsAgo(5) });
+    // At this rate the spans would take a day.
+    const [chtail, grafana] = await agentFor(
+      GrafanaGateway.start(),
+      { backfill: '5h' },
+      { max_trace_bytes_per_second: 1 },
+    );
+    const { receiver } = grafana;
+    const running = chtail.start('run');
+    await eventually(() => receiver.ids('logs', 'q').length === ids.length);
+    expect((await running.stop()).code).toBe(0);
+    expect(receiver.spans.length).toBeLessThan(ids.length);
+
+    delete chtail.config.destinations[0].max_trace_bytes_per_second;
+    await chtail.once();
+    expect([receiver.ids('spans', 'q'), receiver.ids('logs', 'q')]).toEqual([ids, ids]);
+    expect(await chtail.json('verify')).toMatchObject({ delivered: 101, refused: 0, missing: 0, code: 0 });
   });
 
   test('a partial accept is not sent again, and verify counts the rest as refused', async () => {
