@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { IDLING_WARNING, mayIdleUnguarded } from './clickhouse/connect.js';
 import { Asleep, SourceError } from './clickhouse/errors.js';
+import { clock } from './clock.js';
 import type { Config } from './config/schema.js';
 import type { Destination } from './destinations/destination.js';
 import { Enricher } from './enrich/enricher.js';
@@ -84,11 +85,11 @@ export class Agent {
       ...config.sources.map(({ poll_interval }) => Math.max(500, poll_interval)),
     );
     const saving = setInterval(() => this.saveStatus(), interval);
-    const firstAt = Date.now();
+    const firstAt = clock.now();
     const runs = this.tasks.map(async (task) => {
       if (once) return pollOnce(task, this.runtime);
       await pollForever(task, this.runtime, firstAt, (running) => {
-        if (running) this.polling.set(task, Date.now());
+        if (running) this.polling.set(task, clock.now());
         else {
           this.polling.delete(task);
           this.polled.add(task);
@@ -128,7 +129,7 @@ export class Agent {
 
   /** The longest that any poll has now gone without getting anything done. Every wait in a poll has a timeout. */
   stalledMs(): number {
-    return Math.max(0, ...[...this.polling].map(([task, since]) => Date.now() - Math.max(since, task.progressAt)));
+    return Math.max(0, ...[...this.polling].map(([task, since]) => clock.now() - Math.max(since, task.progressAt)));
   }
 
   private wire(source: Source, usageLimiter: BacklogLimiter): void {

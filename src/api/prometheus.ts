@@ -26,7 +26,7 @@ function expectedSubjects(name: CounterName, { sources, destinations, streams }:
   }
   const nodes = streams.map(({ source, node }) => ({ source, node }));
   if (name === 'server_drops') return [...nodes, ...shipped.filter(({ table }) => table === 'text_log')];
-  if (name === 'unlogged_queries') return nodes;
+  if (name === 'unlogged_queries' || name === 'impossible_values' || name === 'series_overflows') return nodes;
   // Where chtail's statements are not logged, a 0 would be a wrong figure.
   if (name === 'server_statements' || name === 'server_cpu_seconds') return [];
   return shipped;

@@ -32,6 +32,7 @@ export async function planReplay(source: Source, exporters: Exporter[], period: 
   const last = Math.ceil(period.untilUs / 1e6) - 1;
   const signals = exporters.flatMap((exporter) => exporter.signals);
   for (const node of await source.discover()) {
+    await source.versions.learn(node, source.server.askingTogether(node));
     for (const table of tablesFor(source.config, signals).filter(({ name }) => node.tables.has(name))) {
       const reader = new TableReader(source, node, table);
       for (let from = Math.floor(period.fromUs / 1e6); from <= last;) {
@@ -75,7 +76,9 @@ async function replayRange(
     read += rows.length;
     const inPeriod = rows.map((row) => timeOf(row) >= period.fromUs && timeOf(row) < period.untilUs);
     const records = (await enricher.recordsOf(node, table, rows)).map((each, i) => (inPeriod[i] ? each : {}));
-    const all = await Promise.all(exporters.map((exporter) => exporter.sendRecords(source.resourceOf(node), records)));
+    const all = await Promise.all(
+      exporters.map((exporter) => exporter.sendRecords(source.resourceOf(node, timeOf(rows[0]!)), records)),
+    );
     const stopped = all.find(({ failure }) => failure?.stop);
     if (stopped) throw new Error(stopped.failure!.message);
     onRows(

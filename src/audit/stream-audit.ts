@@ -9,7 +9,7 @@ import { addToTally, NOTHING, RETENTION_SECONDS, type MinuteTally } from '../sta
 import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import type { ShippedRow, ShippedTable } from '../tables/index.js';
-import type { Records } from '../tables/table.js';
+import { timeOf, type Records } from '../tables/table.js';
 import { copyCounter, plus } from '../tail/copies.js';
 import { checksumOf, detailOfRows, unprovenRows, type Unproven } from '../tail/minute-detail.js';
 import { entryOf, idOf, minuteOf, type Checksummed, type Entry, type Range, type Stamped } from '../tail/types.js';
@@ -90,7 +90,13 @@ export class StreamAudit {
     const commits: (() => void)[] = [];
     let failure: ExportFailure | undefined;
     for await (const { rows, records } of this.recordsOf(unproven)) {
-      const slice = { resource: source.resourceOf(node), makeRecords: () => records, rows, stream, signals };
+      const slice = {
+        resource: source.resourceOf(node, timeOf(rows[0]!)),
+        makeRecords: () => records,
+        rows,
+        stream,
+        signals,
+      };
       const { statuses, commit, failure: its } = await exporter.sendRows(slice);
       if (commit) commits.push(commit);
       statuses.forEach((status, i) => status !== 'deferred' && entries.push(entryOf(rows[i]!, status)));

@@ -1,5 +1,6 @@
 import { Asleep } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
+import { clock } from '../clock.js';
 import { messageOf, StateError } from '../errors.js';
 import type { Exporter } from '../export/exporter.js';
 import { CoverageWatch, type NodeCoverage } from '../source/coverage-watch.js';
@@ -7,6 +8,7 @@ import { sentenceOf } from '../source/diagnosis.js';
 import { hasLeft, isDown, KNOWN_NODE_NOTE, type KnownNode } from '../source/known-node.js';
 import { NOTHING_TO_READ, readsNothing } from '../source/missing-tables.js';
 import type { Source } from '../source/source.js';
+import { storageAdvice } from '../source/storage-inspection.js';
 import { hasOrigin, openStream } from '../source/stream-start.js';
 import type { State } from '../state/state.js';
 import { ROW_SIGNALS, type StreamKey } from '../state/stream-key.js';
@@ -84,11 +86,13 @@ export class SourceAudit {
   private async findNodes(): Promise<void> {
     const { source, state, result } = this;
     const nodes = await source.discover();
+    for (const node of this.repairs ? nodes : [])
+      await source.versions.learn(node, source.server.askingTogether(node), state);
     const { clusterSize, ambiguousIds } = source.server;
     result.errors.push(...source.inspector.absences().map((absence) => `${source.name}: ${absence}`));
     for (const [id, known] of state.notes<KnownNode>(source.name, KNOWN_NODE_NOTE)) {
       if (nodes.some((node) => node.id === id) || ambiguousIds.includes(id)) continue;
-      const down = isDown({ missingSince: Date.now(), ...known, left: hasLeft(known, nodes, clusterSize) });
+      const down = isDown({ missingSince: clock.wall(), ...known, left: hasLeft(known, nodes, clusterSize) });
       (down ? result.errors : result.skipped).push(
         `${source.name} ${id}: the node ${down ? 'does not answer' : 'is gone'}, so its rows are unknown.`,
       );
@@ -103,6 +107,8 @@ export class SourceAudit {
       (diagnosis.level === 'fail' || diagnosis.shortensAnswers ? result.errors : result.warnings).push(
         `${what}: ${sentenceOf(diagnosis)}`,
       );
+    const unseen = storageAdvice(node);
+    if (unseen) result.skipped.push(`${what}: ${unseen}`);
     if (!source.config.query_log.enabled) return;
     const advice = CoverageWatch.adviceFor(node);
     if (advice) result.warnings.push(`${what}: ${advice}`);

@@ -1,4 +1,5 @@
 import { Agent } from '../agent.js';
+import { clock } from '../clock.js';
 import type { Destination } from '../destinations/destination.js';
 import { createStdoutDestination, print } from '../destinations/stdout/index.js';
 import { createLogger } from '../internal-events/logger.js';
@@ -15,7 +16,7 @@ export async function tap(
 ): Promise<number> {
   const config = loadForState(options);
   if (options.since !== undefined) {
-    const backfill = Math.max(0, Date.now() - parseTime(options.since, '--since') / 1000);
+    const backfill = Math.max(0, clock.wall() - parseTime(options.since, '--since') / 1000);
     for (const source of config.sources) source.backfill = backfill;
   }
   // Under the first destination's name, a copy of the state holds what that destination has already had.

@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import { readDuration } from '../config/duration.js';
 import { UsageError } from '../errors.js';
 
@@ -24,7 +25,7 @@ function parseAgo(text: string): number | undefined {
 }
 
 /** Microseconds since the epoch. A time with no zone is in this machine's. */
-export function parseTime(input: string, flag: string, nowMs = Date.now()): number {
+export function parseTime(input: string, flag: string, nowMs = clock.wall()): number {
   const text = input.trim();
   if (text.toLowerCase() === 'now') return nowMs * 1000;
   const agoMs = parseAgo(text);

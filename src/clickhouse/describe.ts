@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import { groupBy } from '../lists.js';
 import { SETTINGS_DIGEST_SQL, SETTINGS_SQL, type LoginSettings } from './login-settings.js';
 import { NODE_ID, type Node, type SystemTable } from './node.js';
@@ -97,7 +98,7 @@ export function readHeartbeat(row: RawRow): Heartbeat {
   ];
   const [stampedUs, uptime, replicas] = row.slice(7, 10).map(Number) as [number, number, number];
   const tableFacts = (row[10] as TableFacts[]).sort(([a], [b]) => a.localeCompare(b));
-  const received = performance.now();
+  const received = clock.now();
   return {
     facts: {
       id,
@@ -107,7 +108,8 @@ export function readHeartbeat(row: RawRow): Heartbeat {
       timeZone,
       user,
       startedAt: stampedUs / 1e6 - uptime,
-      now: () => stampedUs / 1e6 + (performance.now() - received) / 1000,
+      clockOffset: stampedUs / 1e6 - clock.uptime(),
+      now: () => stampedUs / 1e6 + (clock.now() - received) / 1000,
     },
     tableFacts,
     layout: `${version} ${tableFacts.map(([name, uuid, , , , alteredAt = '']) => name + uuid + alteredAt).join()}`,

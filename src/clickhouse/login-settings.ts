@@ -1,3 +1,4 @@
+import { nodeScalar } from './node.js';
 import { list } from './sql.js';
 
 // The settings of a login can shorten an answer without any error. The profile that `chtail grants` prints turns them
@@ -55,8 +56,7 @@ const NAMES = [
   'skip_unavailable_shards',
 ];
 
-const settingsIn = (names: string[], sql: string) =>
-  `(SELECT ${sql} FROM system.settings WHERE name IN ${list(names)})`;
+const settingsIn = (names: string[], sql: string) => nodeScalar(sql, 'system.settings', `name IN ${list(names)}`);
 
 /** An array of name and value pairs. It comes from system.settings because getSetting() fails on a name that a version lacks. */
 export const SETTINGS_SQL = settingsIn(NAMES, 'groupArray([name, value])');

@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
+import { clock } from '../clock.js';
 import type { Connection } from './connection.js';
 import { heartbeatQuery, readHeartbeat, type Heartbeat, type TableNames } from './describe.js';
 import { Asleep, CODES, hasCode, SourceError } from './errors.js';
@@ -102,9 +102,9 @@ function mayBeAnotherNode(error: unknown, nodes: number): boolean {
  */
 function stepBreaker(): () => Promise<void> {
   let misses = 0;
-  let since = Date.now();
+  let since = clock.now();
   return async () => {
-    if (++misses > 2) await sleep(Math.random() * Math.min(MAX_STEP_MS, 2 * (Date.now() - since) + 2));
-    since = Date.now();
+    if (++misses > 2) await clock.sleep(clock.random() * Math.min(MAX_STEP_MS, 2 * (clock.now() - since) + 2));
+    since = clock.now();
   };
 }

@@ -34,6 +34,8 @@ export interface Node {
   user: string;
   /** Good to a second or two. */
   startedAt: number;
+  /** The server's clock less this machine's uptime, in seconds. It changes when that clock is set. */
+  clockOffset: number;
   /** The server's clock, in seconds. It is never ahead of the real one. */
   now(): number;
   settings: LoginSettings;
@@ -47,6 +49,13 @@ export interface Node {
 
 export const NODE_ID = "concat(hostName(), ':', toString(tcpPort()))";
 
+/**
+ * A subquery that gives one value, which each replica works out for itself. Up to 26.7, a cluster read gives every
+ * replica the first node's value unless the subquery names the node.
+ */
+export const nodeScalar = (value: string, from: string, where = '1'): string =>
+  `(SELECT ${value} FROM ${from} WHERE (${where}) AND ${NODE_ID} != '')`;
+
 export function hasColumn(node: Node, table: string): (column: string) => boolean {
   return (column) => node.tables.get(table)?.columns.has(column) ?? false;
 }
@@ -59,6 +68,16 @@ export function isAtLeast({ version }: Pick<Node, 'version'>, year: number, mont
 /** Two readings of `startedAt` are of the same start. */
 export function sameStart(a: number, b: number): boolean {
   return Math.abs(a - b) < 2;
+}
+
+/** By how many seconds the server's clock was set since `before`. Undefined if it may have restarted instead. */
+export function clockStepSince(
+  before: { startedAt: number; clockOffset?: number | undefined },
+  node: Pick<Node, 'startedAt' | 'clockOffset'>,
+): number | undefined {
+  const step = node.clockOffset - (before.clockOffset ?? NaN);
+  if (sameStart(before.startedAt + step, node.startedAt)) return step;
+  return sameStart(before.startedAt, node.startedAt) ? 0 : undefined;
 }
 
 /** Whether a log table's engine also shows the rows that other servers wrote. */

@@ -1,7 +1,7 @@
 import { groupBy } from '../lists.js';
 import type { Column, Columns } from './columns.js';
 import { usesAnalyzer } from './login-settings.js';
-import { isAtLeast, isShared, isSharedEngine, NODE_ID, type Node, type SystemTable } from './node.js';
+import { isAtLeast, isShared, isSharedEngine, NODE_ID, nodeScalar, type Node, type SystemTable } from './node.js';
 import { NODE_COLUMN } from './own.js';
 import { identifier, literal } from './sql.js';
 import { isSystemKey, tableSql } from './table-key.js';
@@ -115,11 +115,11 @@ export function needsGuard<Row>(node: Node, replicas: readonly Node[], select: S
 }
 
 /**
- * The one value of `subquery`, an array of rows, on `node`, and no rows elsewhere. The analyzer ignores an error in the
+ * `rows`, which is an array made from `from`, on `node`, and no rows elsewhere. The analyzer ignores an error in the
  * branch of an if() that is not taken, so the other replicas need not have the subquery's tables.
  */
-export const onlyOn = (node: Node, subquery: string): string =>
-  `CAST(if(${isNode(node)}, (${subquery}), []), 'Array(Array(Nullable(String)))')`;
+export const onlyOn = (node: Node, rows: string, from: string): string =>
+  `CAST(if(${isNode(node)}, ${nodeScalar(rows, from)}, []), 'Array(Array(Nullable(String)))')`;
 
 /** A select in pieces. Selects for different nodes that differ only in their filter can be joined into one. */
 export interface SelectParts {

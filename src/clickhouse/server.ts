@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import type { SourceConfig } from '../config/schema.js';
 import { number, rowDecoder } from './columns.js';
 import type { Chunk, Connection } from './connection.js';
@@ -187,15 +188,15 @@ export class Server {
     // A grant on a table that was already visible changes nothing in the heartbeat.
     const awaitsGrant = heartbeat.tableFacts.some(([name]) => !known?.details.columns.has(name));
     const maxAge = awaitsGrant ? 12 * this.config.poll_interval : DETAILS_MAX_AGE_MS;
-    if (known?.layout === heartbeat.layout && Date.now() - known.at < maxAge) return known.details;
+    if (known?.layout === heartbeat.layout && clock.now() - known.at < maxAge) return known.details;
     const { sql, width } = detailsQuery(this.tableNames);
     const answer = await this.answerOf(new Set([id]), sql, width, all.length);
     if (answer.length === 0) throw didNotAnswer(id);
-    for (const [other, { at }] of this.details) if (Date.now() - at > DETAILS_MAX_AGE_MS) this.details.delete(other);
+    for (const [other, { at }] of this.details) if (clock.now() - at > DETAILS_MAX_AGE_MS) this.details.delete(other);
     // In a cluster every replica has answered, so the others need not be asked.
     for (const { facts, layout } of all) {
       const row = answer.find(([named]) => named === facts.id);
-      if (row) this.details.set(facts.id, { layout, at: Date.now(), details: readDetails(row) });
+      if (row) this.details.set(facts.id, { layout, at: clock.now(), details: readDetails(row) });
     }
     return this.details.get(id)!.details;
   }

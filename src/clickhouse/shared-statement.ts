@@ -59,10 +59,10 @@ export class SharedStatement {
       const cells = parts[0]!.columns.map((column) => `toString(${column})`);
       return joinSelects(parts, `[${cells.join(', ')}, '${i}'] AS _cells`);
     });
-    const from = `FROM (${selects.join(' UNION ALL ')})`;
+    const from = `(${selects.join(' UNION ALL ')})`;
     const rows = this.guardedFor
-      ? `${onlyOn(this.guardedFor, `SELECT groupArray(_cells) ${from}`)} AS _rows`
-      : `groupArray(_cells) AS _rows ${from}`;
+      ? `${onlyOn(this.guardedFor, 'groupArray(_cells)', from)} AS _rows`
+      : `groupArray(_cells) AS _rows FROM ${from}`;
     return `SELECT ${NODE_ID} AS ${NODE_COLUMN}, ${rows}`;
   }
 

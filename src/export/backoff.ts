@@ -1,3 +1,5 @@
+import { clock } from '../clock.js';
+
 /** The longest wait between attempts at something that fails, unless the backend asks for more. */
 export const MAX_BACKOFF_MS = 30_000;
 
@@ -25,7 +27,7 @@ export class Backoff {
   constructor(private readonly stepMs: number) {}
 
   get isWaiting(): boolean {
-    return Date.now() < this.until;
+    return clock.now() < this.until;
   }
 
   /** Whether a single run should wait for the next attempt. */
@@ -39,7 +41,7 @@ export class Backoff {
     if (this.failures === 0 || startedAt >= this.until) this.failures++;
     this.needsFix = needsFix;
     const waitMs = Math.min(MAX_BACKOFF_MS, this.stepMs * Math.min(10, 2 ** (this.failures - 2)));
-    this.until = Math.max(this.until, Date.now() + Math.max(retryAfterMs, waitMs * (0.5 + Math.random() / 2)));
+    this.until = Math.max(this.until, clock.now() + Math.max(retryAfterMs, waitMs * (0.5 + clock.random() / 2)));
   }
 
   reset(): void {

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { clock } from '../clock.js';
 
 const SECOND_MS = 1000;
 /** A request has at most this share of a second's allowance, so that little of it goes unused. */
@@ -30,18 +30,18 @@ export class RateLimiter {
   }
 
   private get isLimiting(): boolean {
-    return performance.now() - this.waits.latest < 3 * SECOND_MS;
+    return clock.now() - this.waits.latest < 3 * SECOND_MS;
   }
 
   private async waitForRoom(size: number): Promise<void> {
     const { recent, stopping } = this;
     while (!stopping.aborted) {
-      const now = performance.now();
+      const now = clock.now();
       while (recent[0] && recent[0].at + SECOND_MS <= now) recent.shift();
       const total = recent.reduce((sum, request) => sum + request.size, size);
       if (!recent[0] || total <= this.perSecond) return void recent.push({ at: now, size });
       this.waits = { since: this.isLimiting ? this.waits.since : now, latest: now };
-      await sleep(recent[0].at + SECOND_MS - now, undefined, { signal: stopping }).catch(() => {});
+      await clock.sleep(recent[0].at + SECOND_MS - now, stopping);
     }
   }
 }

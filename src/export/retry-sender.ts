@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { clock } from '../clock.js';
 import type { Config } from '../config/schema.js';
 import type { Destination, Outcome } from '../destinations/destination.js';
 import type { Batch, Signal } from '../signals/records.js';
@@ -62,14 +62,14 @@ export class RetrySender {
     )
       return { kind: 'too_large', message: `${bytes} bytes of spans is too much for one request.` };
     await this.waitForTurn(batch, bytes);
-    const giveUpAt = Date.now() + retryForMs;
+    const giveUpAt = clock.now() + retryForMs;
     for (let stepMs = FIRST_WAIT_MS; ; stepMs *= 2) {
       const outcome = await this.sendOnce(batch);
       if (outcome.kind !== 'retry') return outcome;
-      const waitMs = Math.max(outcome.retryAfterMs ?? 0, stepMs * (1 + Math.random()));
-      if (Date.now() + waitMs > giveUpAt + FIRST_WAIT_MS || this.isStopping) return outcome;
+      const waitMs = Math.max(outcome.retryAfterMs ?? 0, stepMs * (1 + clock.random()));
+      if (clock.now() + waitMs > giveUpAt + FIRST_WAIT_MS || this.isStopping) return outcome;
       // A timer may fire a millisecond early, which would fall inside the pause.
-      await sleep(waitMs + 2);
+      await clock.sleep(waitMs + 2);
       await this.waitForTurn(batch, bytes);
       onRetry();
     }
@@ -79,20 +79,20 @@ export class RetrySender {
   async sendOnce(batch: Batch): Promise<Outcome> {
     const { signal } = batch;
     const pause = this.pauses.get(signal);
-    if (pause && pause.until > Date.now())
-      return { kind: 'retry', message: pause.message, retryAfterMs: pause.until - Date.now(), notStored: true };
+    if (pause && pause.until > clock.now())
+      return { kind: 'retry', message: pause.message, retryAfterMs: pause.until - clock.now(), notStored: true };
     if (this.isStopping) return { kind: 'retry', message: 'the agent is stopping.', notStored: true };
 
-    const [sentAt, loopBefore] = [performance.now(), performance.eventLoopUtilization()];
+    const [sentAt, loopBefore] = [clock.now(), performance.eventLoopUtilization()];
     const outcome = await this.destination.send(batch);
     const { utilization } = performance.eventLoopUtilization(loopBefore);
-    if (signal !== 'metrics') this.windows[signal].adjust(outcome, sentAt, performance.now(), utilization);
+    if (signal !== 'metrics') this.windows[signal].adjust(outcome, sentAt, clock.now(), utilization);
     if (outcome.kind === 'accepted') this.accepted.add(signal);
     if (outcome.kind === 'hold' && (outcome.signalNotTaken || this.takesOnlyOthers(signal)))
       return { ...outcome, message: `${outcome.message} ${turnOffAdvice(signal, this.options)}` };
     if (outcome.kind !== 'retry' || !outcome.retryAfterMs) return outcome;
     const retryAfterMs = Math.min(outcome.retryAfterMs, MAX_RETRY_AFTER_MS);
-    const until = Math.max(this.pauses.get(signal)?.until ?? 0, Date.now() + retryAfterMs);
+    const until = Math.max(this.pauses.get(signal)?.until ?? 0, clock.now() + retryAfterMs);
     this.pauses.set(signal, { until, message: outcome.message });
     return { ...outcome, retryAfterMs };
   }

@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import type { Destination, Outcome } from '../destinations/destination.js';
 import type { Monitor, Subject } from '../internal-events/monitor.js';
 import type { Attributes } from '../signals/records.js';
@@ -31,7 +32,7 @@ export type SignalResult = Pick<SplitResult, 'statuses' | 'reasons'> & { failure
 
 /** Whether the backend would accept a record of this time and then drop it for its age. */
 export const isTooOld = ({ maxAgeMs }: Destination, signal: RowSignal, second: number): boolean =>
-  second * 1000 < Date.now() - (maxAgeMs?.[signal] ?? Infinity);
+  second * 1000 < clock.wall() - (maxAgeMs?.[signal] ?? Infinity);
 
 export const ageLimitOf = ({ maxAgeMs }: Destination, signal: RowSignal): string =>
   `older than the ${maxAgeMs![signal]! / 3_600_000} h that this backend keeps`;
@@ -70,7 +71,7 @@ export class SignalExporter {
   async send(resource: Attributes, records: PendingRecord[]): Promise<SignalResult> {
     if (records.length > 0 && this.heldBy && this.backoff.isWaiting)
       return { statuses: [], reasons: new Map(), failure: this.heldBy };
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     const { statuses, reasons, unanswered } = await sendSplitting(records, {
       send: (some) => this.sendRequest(resource, some, startedAt),
       statusesOf: (some, outcome) => this.statusesOf(some, outcome),
@@ -109,7 +110,7 @@ export class SignalExporter {
   }
 
   private async sendRequest(resource: Attributes, records: PendingRecord[], sliceStartedAt: number): Promise<Outcome> {
-    const sentAt = Date.now();
+    const sentAt = clock.now();
     const outcome = await this.sender.send(batchOf(this.signal, resource, records), () =>
       this.monitor.count('retries', this.route),
     );
@@ -126,7 +127,7 @@ export class SignalExporter {
       // A rate limit never passes a request above its burst. That is likely only once waiting has not helped.
       if (sentAt > (this.sizeSuspectedAt ?? Infinity))
         this.recordsPerRequest = Math.min(this.recordsPerRequest, Math.ceil(records.length / 2));
-      this.sizeSuspectedAt = Date.now();
+      this.sizeSuspectedAt = clock.now();
     }
     return outcome;
   }
@@ -187,7 +188,7 @@ export class SignalExporter {
     if (failure.holds === 'signal') this.backoff.fail({ startedAt, needsFix: failure.needsFix, retryAfterMs });
     this.monitor.count('retries', this.route);
     this.failure = failure;
-    this.failedAt = Date.now();
+    this.failedAt = clock.now();
   }
 }
 

@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import type { Config } from '../config/schema.js';
 import type { Logger } from './logger.js';
 import { USAGE } from './status.js';
@@ -23,6 +24,8 @@ export const COUNTERS = {
   gaps: 'Times that rows may have left a table before they were read.',
   server_drops: 'Log rows, or whole flushes, that the server says it threw away.',
   unlogged_queries: 'Queries that the server counted and that no readable row of query_log stands for.',
+  impossible_values: 'Counters that no machine could have produced, and that were left out of the metrics.',
+  series_overflows: 'Times that work went to an overflow series, because a metric had `metrics.max_series` series.',
   server_statements: "chtail's own statements that the node has run, as query_log has them.",
   server_cpu_seconds: "CPU time that the node has spent on chtail's own statements, as query_log has it.",
 };
@@ -67,7 +70,7 @@ export class Monitor {
   /** Something that lasts until `recover`. */
   fail(subject: Subject, message: string): void {
     const key = keyOf(subject);
-    this.open.set(key, { subject, message, since: this.open.get(key)?.since ?? Date.now() });
+    this.open.set(key, { subject, message, since: this.open.get(key)?.since ?? clock.wall() });
     this.throttled('error', subject, message);
   }
 
@@ -76,7 +79,7 @@ export class Monitor {
     const problem = this.open.get(key);
     if (!problem) return;
     this.open.delete(key);
-    this.log.info(subject, `recovered after ${Math.round((Date.now() - problem.since) / 1000)} s`);
+    this.log.info(subject, `recovered after ${Math.round((clock.wall() - problem.since) / 1000)} s`);
     for (const logged of this.loggedAt.keys()) if (logged.startsWith(`error${key}`)) this.loggedAt.delete(logged);
   }
 
@@ -131,7 +134,7 @@ export class Monitor {
 
   /** Messages that start alike, numbers aside, are repeats. */
   private throttled(level: 'warn' | 'error', subject: Subject, message: string): void {
-    const now = Date.now();
+    const now = clock.now();
     for (const [key, at] of this.loggedAt) if (now - at > REPEAT_AFTER_MS) this.loggedAt.delete(key);
     const key = level + keyOf(subject) + message.replace(/\d{4,}|^\d+/g, '').slice(0, 120);
     if (this.loggedAt.has(key)) return;

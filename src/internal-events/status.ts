@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import { groupBy } from '../lists.js';
 import type { NoteKey } from '../state/state.js';
 import type { SetAsideRecords } from '../state/set-aside.js';
@@ -56,7 +57,7 @@ export function statusesOf(
   streams: readonly StoredStream[],
   problems: readonly Problem[],
   signalsOf: (table: string) => readonly string[],
-  now = Date.now(),
+  now = clock.wall(),
 ): StreamStatus[] {
   return [...groupBy(streams, ({ key }) => JSON.stringify(key)).values()].map((its) => {
     const { key, ledger, setAside } = its.find(({ signal }) => !signal) ?? its[0]!;

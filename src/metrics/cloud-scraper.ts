@@ -1,6 +1,7 @@
 import { RE2JS } from 're2js';
 import type { CloudApi } from '../clickhouse/cloud/api.js';
 import { SourceError } from '../clickhouse/errors.js';
+import { clock } from '../clock.js';
 import { groupBy } from '../lists.js';
 import type { Subject } from '../internal-events/monitor.js';
 import type { Runtime } from '../pipeline/runtime.js';
@@ -58,7 +59,7 @@ export class CloudScraper implements Task {
       throw error;
     });
     monitor.recover(this.subject);
-    const timeUs = Date.now() * 1000;
+    const timeUs = clock.wall() * 1000;
     // One resource for the service: replicas come and go, and each series already names its own in `hostname`.
     const resource = { ...this.source.resourceOf(), 'service.instance.id': this.source.config.cloud!.service_id };
     return this.publish([{ node: '', resource, timeUs, metrics: toMetrics(samples, timeUs) }]);

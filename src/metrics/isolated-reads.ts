@@ -1,7 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { mayBeOneTable } from '../clickhouse/errors.js';
 import type { Ask } from '../clickhouse/together.js';
+import { clock } from '../clock.js';
 import type { Subject } from '../internal-events/monitor.js';
 import { groupBy } from '../lists.js';
 import type { Runtime } from '../pipeline/runtime.js';
@@ -36,7 +36,7 @@ export class IsolatedReads {
 
   /** Whether every table answered. Throws if the server as a whole cannot be reached. */
   async round(reads: readonly MetricRead[], newStatement: (sharedAs?: string) => Ask): Promise<boolean> {
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     const [quick, slow] = [newStatement('quick metrics'), newStatement('slow metrics')];
     const tables = groupBy(reads, ({ table }) => table);
     // A table that is no longer read, as when its grant was revoked, is no longer a problem.
@@ -57,10 +57,10 @@ export class IsolatedReads {
 
     const timer = new AbortController();
     const deadline = Promise.any(awaited).then(() =>
-      sleep(this.patienceMs + GRACE_MS + Date.now() - startedAt, undefined, { signal: timer.signal }),
+      clock.sleep(this.patienceMs + GRACE_MS + clock.now() - startedAt, timer.signal),
     );
     await Promise.race([Promise.all(awaited), deadline.catch(() => Promise.all(awaited))]).finally(() => timer.abort());
-    const waitedMs = Date.now() - startedAt;
+    const waitedMs = clock.now() - startedAt;
     if (waitedMs > this.patienceMs) {
       for (const table of this.pending)
         this.runtime.monitor.warn(
@@ -78,9 +78,9 @@ export class IsolatedReads {
     const alone = () => {
       this.apart.add(table);
       return this.limit(async () => {
-        const startedAt = Date.now();
+        const startedAt = clock.now();
         await run(newStatement());
-        if (Date.now() - startedAt < this.patienceMs) this.apart.delete(table);
+        if (clock.now() - startedAt < this.patienceMs) this.apart.delete(table);
       });
     };
     this.pending.add(table);
@@ -106,17 +106,17 @@ export class IsolatedReads {
     alone: () => Promise<void>,
     reads: MetricRead[],
   ): Promise<void> {
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     const answer = shared.then(
       () => {
         // A server that is slow as a whole must not be sent more statements for it.
-        if (!reads[0]!.slow) this.patienceMs = Math.max(MIN_PATIENCE_MS, 2 * (Date.now() - startedAt));
+        if (!reads[0]!.slow) this.patienceMs = Math.max(MIN_PATIENCE_MS, 2 * (clock.now() - startedAt));
         return true;
       },
       (error: unknown) => (mayBeOneTable(error) ? false : Promise.reject(error)),
     );
     const timer = new AbortController();
-    const tooLate = sleep(this.patienceMs, false, { signal: timer.signal });
+    const tooLate = clock.sleep(this.patienceMs, timer.signal).then(() => false);
     if (!(await Promise.race([answer, tooLate]).finally(() => timer.abort()))) await alone();
   }
 }

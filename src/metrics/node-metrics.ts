@@ -1,5 +1,5 @@
 import { SourceError } from '../clickhouse/errors.js';
-import { sameStart, type Node } from '../clickhouse/node.js';
+import { clockStepSince, type Node } from '../clickhouse/node.js';
 import { USAGE } from '../internal-events/status.js';
 import { chunksOf } from '../lists.js';
 import type { Runtime } from '../pipeline/runtime.js';
@@ -25,6 +25,9 @@ import { INSERTS_PER_STATEMENT, readViewRuns } from './view-runs.js';
 const MAX_WAIT_FOR_HISTORY_SECONDS = 120;
 /** More than these are booked without waiting for their views, which bounds the state. */
 const MAX_HELD_INSERTS = 20_000;
+
+/** The time that an answer takes looks like a small step of the server's clock. */
+const CLOCK_NOISE_SECONDS = 0.5;
 
 /** The metrics of one reading, whose points all carry its time. */
 export interface Round {
@@ -77,7 +80,13 @@ export class NodeMetrics {
   async sample(node: Node, users: StatementUsers): Promise<Sample> {
     const { source, stored } = this;
     const { include } = source.config.metrics;
-    const restarted = !sameStart(stored.mark.startedAt, node.startedAt);
+    const step = clockStepSince(stored.mark, node);
+    const restarted = step === undefined;
+    if (!restarted) {
+      if (Math.abs(step) > CLOCK_NOISE_SECONDS) this.aggregator.followClock(step * 1e6);
+      stored.mark.startedAt = node.startedAt;
+      stored.mark.clockOffset = node.clockOffset;
+    }
     // A server that has restarted may be on another machine.
     if (restarted) stored.sums.split.total.cores = undefined;
     const work: RunningWork = {};
@@ -98,6 +107,7 @@ export class NodeMetrics {
     const timeUs = interval.toUs;
     if (restarted && (total.events || total.metricLog)) stored.serverStartUs = Math.floor(node.startedAt) * 1e6;
     const grown = advanceMark(stored.mark, total, node.startedAt, interval);
+    if (stored.mark.startedAt === node.startedAt) stored.mark.clockOffset = node.clockOffset;
     users.fill(work.queries ?? []);
     this.aggregator.observe({ timeUs, ...observedIn(work), total: grown });
 
@@ -127,6 +137,7 @@ export class NodeMetrics {
     }
     aggregator.settle(this.completeTo(readAt, flushedTo) * 1e6, stored.mark.source);
     this.noticeTotal(node);
+    this.noticeProblems(node);
 
     // Prometheus refuses a request with a point that is older than the newest of the request before, even in another
     // metric. So a round may lead the split by one reading, and waits if it is further ahead.
@@ -163,7 +174,9 @@ export class NodeMetrics {
   private async viewRunsOf(node: Node, inserts: HeldInsert[]): Promise<ViewRun[] | undefined> {
     if (!this.readsViews(node)) return [];
     try {
-      return await readViewRuns(this.source.server, node, inserts);
+      const runs = await readViewRuns(this.source.server, node, inserts);
+      for (const run of runs) this.aggregator.dropImpossible(run);
+      return runs;
     } catch (error) {
       if (!(error instanceof SourceError)) throw error;
       if (isPassing(error) && this.stored.sums.heldInserts.length <= MAX_HELD_INSERTS) return undefined;
@@ -188,6 +201,26 @@ export class NodeMetrics {
     const sampledTo = [cgroupTo, ...(events ? [] : [metricLogTo])].filter((to) => readAt - to < MAX_SAMPLE_GAP_SECONDS);
     const completeTo = Math.min(readAt - this.flushLagSeconds - 1, ...sampledTo);
     return Math.max(completeTo, readAt - flush_wait / 1000);
+  }
+
+  private noticeProblems(node: Node): void {
+    const { monitor } = this.runtime;
+    const subject = { source: this.source.name, node: node.id };
+    const { impossible, overflowed } = this.aggregator.takeProblems();
+    if (impossible > 0) {
+      monitor.count('impossible_values', subject, impossible);
+      monitor.warn(
+        subject,
+        `${impossible} counters of the server's had impossible values, which no machine could have produced, and are left out of the metrics. The kernel's accounting can cause this; the rows' spans have the values as they were logged.`,
+      );
+    }
+    if (overflowed > 0) {
+      monitor.count('series_overflows', subject, overflowed);
+      monitor.warn(
+        subject,
+        `a metric has reached metrics.max_series (${this.source.config.metrics.max_series}), so further work goes to overflow series, without its user and table. Totals and error types stay right. Raise max_series to keep them apart.`,
+      );
+    }
   }
 
   private noticeTotal(node: Node): void {

@@ -18,6 +18,8 @@ interface Branch<Value> {
 }
 
 const OVERFLOW = 'overflow';
+/** No label starts with this character, so no other key does. */
+const OVERFLOW_WITH = '\x01';
 const SEPARATOR = '\0';
 /** A series without work ends after a day, or after an hour if a new one needs its place. */
 const EXPIRE_US = 86_400e6;
@@ -31,8 +33,13 @@ interface Reporting {
   baselined: boolean;
 }
 
-/** A set of series that holds no more than `limit`. While all of them are busy, further labels go to one overflow series. */
+/**
+ * A set of series that holds no more than `limit`. While all of them are busy, further labels go to an overflow series.
+ * There is one for each value of `keptLabel`, which must be the last label and have few values.
+ */
 export class CappedSeries<Value> {
+  /** How often work has gone to an overflow series. */
+  overflowed = 0;
   private size = 0;
   /** Finds a series without joining its labels, which was most of the cost of a row. */
   private index: Branch<Value> = {};
@@ -44,6 +51,7 @@ export class CappedSeries<Value> {
     private readonly limit: number,
     private readonly initial: () => Value,
     private readonly reporting: Reporting,
+    private readonly keptLabel?: string,
   ) {
     this.recount();
   }
@@ -77,7 +85,11 @@ export class CappedSeries<Value> {
         this.searchedUs = timeUs;
         this.removeIdleSince(timeUs - MAKE_ROOM_US);
       }
-      if (this.size >= this.limit) return (this.series[OVERFLOW] ??= create());
+      if (this.size >= this.limit) {
+        const kept = this.keptLabel && labels.at(-1);
+        this.overflowed++;
+        return (this.series[kept ? OVERFLOW_WITH + kept : OVERFLOW] ??= create());
+      }
       this.size++;
     }
     let branch = this.index;
@@ -99,11 +111,12 @@ export class CappedSeries<Value> {
   }
 
   private recount(): void {
-    this.size = Object.keys(this.series).filter((key) => key !== OVERFLOW).length;
+    this.size = Object.keys(this.series).filter((key) => key !== OVERFLOW && !key.startsWith(OVERFLOW_WITH)).length;
   }
 
   private attributesOf(key: string): Attributes {
     if (key === OVERFLOW) return { 'otel.metric.overflow': true };
+    if (key.startsWith(OVERFLOW_WITH)) return { 'otel.metric.overflow': true, [this.keptLabel!]: key.slice(1) };
     return Object.fromEntries(
       key.split(SEPARATOR, this.labelNames.length).map((label, i) => [this.labelNames[i], label || undefined]),
     );

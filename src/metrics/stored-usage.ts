@@ -12,7 +12,7 @@ const UNFLUSHED_US = 60e6;
 /** The content of a node's `usage` note. */
 export interface StoredUsage {
   sums: Sums;
-  mark: TotalMark;
+  mark: TotalMark & { clockOffset?: number };
   /** The server's start, kept so that it does not waver from one reading to the next. */
   serverStartUs: number;
   counterStarts?: CounterStarts | undefined;

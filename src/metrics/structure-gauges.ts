@@ -1,3 +1,4 @@
+import { clock } from '../clock.js';
 import type { SourceConfig } from '../config/schema.js';
 import type { Metric } from '../signals/records.js';
 import type { MetricRead } from './isolated-reads.js';
@@ -10,7 +11,7 @@ export class StructureGauges {
   constructor(private readonly config: SourceConfig['metrics']) {}
 
   dueReads(): MetricRead[] {
-    const readAt = Date.now();
+    const readAt = clock.now();
     const isDue = (set: GaugeSet) => readAt - (this.last.get(set)?.readAt ?? 0) >= this.config.structure_interval;
     return [MUTATIONS, ...STRUCTURE.filter(isDue)].map((set) => ({
       table: set.table,
@@ -22,7 +23,7 @@ export class StructureGauges {
 
   /** Values that are long overdue, as when their table's grant was revoked, are left out. */
   metrics(timeUs: number): Metric[] {
-    const oldest = Date.now() - 2 * Math.max(this.config.structure_interval, this.config.interval) - 60_000;
+    const oldest = clock.now() - 2 * Math.max(this.config.structure_interval, this.config.interval) - 60_000;
     return [...this.last.values()]
       .filter(({ readAt }) => readAt > oldest)
       .flatMap(({ metrics }) => metrics)

@@ -3,6 +3,7 @@ import { SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import type { Server } from '../clickhouse/server.js';
 import { list, literal } from '../clickhouse/sql.js';
+import { clock } from '../clock.js';
 import type { Monitor, Subject } from '../internal-events/monitor.js';
 import { chunksOf, groupBy } from '../lists.js';
 import { parseTable, type TableName } from '../tables/table-name.js';
@@ -27,7 +28,7 @@ const keyOf = ({ database, table }: TableName) => JSON.stringify([database, tabl
 export class TableEngines {
   /** By the name as query_log spells it. Undefined for a table that is gone, or that the user may not see. */
   private readonly known = new Map<string, TableFacts | undefined>();
-  private knownSince = Date.now();
+  private knownSince = clock.now();
   private failedAt = 0;
 
   constructor(
@@ -38,9 +39,9 @@ export class TableEngines {
 
   /** The table to which each row's CPU is booked. */
   async tablesOf(node: Node, rows: readonly QueryUsage[]): Promise<Map<QueryUsage, TableName | undefined>> {
-    if (Date.now() - this.knownSince > FORGET_AFTER_MS || this.known.size > MAX_KNOWN) {
+    if (clock.now() - this.knownSince > FORGET_AFTER_MS || this.known.size > MAX_KNOWN) {
       this.known.clear();
-      this.knownSince = Date.now();
+      this.knownSince = clock.now();
     }
     const alike = [...groupBy(rows, ({ kind, used }) => kind + used).values()].map((group) => ({
       ...parseUsed(group[0]!.used),
@@ -49,12 +50,12 @@ export class TableEngines {
     }));
     const names = [...new Set(alike.flatMap(namesToLookUp))].filter((name) => !this.known.has(name));
     try {
-      if (Date.now() - this.failedAt > PAUSE_AFTER_FAILURE_MS)
+      if (clock.now() - this.failedAt > PAUSE_AFTER_FAILURE_MS)
         for (const some of chunksOf(names, NAMES_PER_STATEMENT)) await this.lookUp(node, some);
     } catch (error) {
       // Without an answer from the server, the rows are read again with the next poll.
       if (!(error instanceof SourceError) || (error.code === undefined && !error.silent)) throw error;
-      this.failedAt = Date.now();
+      this.failedAt = clock.now();
       this.monitor.warn(
         { ...this.subject, table: 'tables' },
         `cannot read system.tables, so CPU through views and Distributed tables may be booked to the table (multiple). ${error.message}`,

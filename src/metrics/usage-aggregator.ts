@@ -1,4 +1,5 @@
 import type { Histogram, Metric } from '../signals/records.js';
+import { dropImpossible, isPossibleDuration, type Counted } from '../tables/possible-amounts.js';
 import { operationOf } from '../tables/query-name.js';
 import type { Activity } from '../tables/resource-usage.js';
 import { parseTable, stableName, type TableName } from '../tables/table-name.js';
@@ -51,6 +52,8 @@ export interface Observation {
 interface Watched {
   idHash: number;
   startUs: number;
+  /** How far the server's clock has been set since `startUs`. */
+  shiftUs?: number;
   seenUs: number;
   booked: Amounts;
 }
@@ -100,6 +103,7 @@ export class UsageAggregator {
   private readonly durations: CappedSeries<Omit<Histogram, 'bounds'>>;
   private readonly failedEntries: CappedSeries<number>;
   private readonly background: BackgroundWork;
+  private impossible = 0;
 
   constructor(
     readonly sums: Sums,
@@ -108,11 +112,58 @@ export class UsageAggregator {
     this.userCpu = new CappedSeries(sums.userCpu, USER_LABELS, maxSeries, () => 0, sums);
     this.tableCpu = new CappedSeries(sums.tableCpu, TABLE_LABELS, maxSeries, () => 0, sums);
     const empty = () => ({ counts: Array<number>(DURATION_BOUNDS.length + 1).fill(0), sum: 0 });
-    this.durations = new CappedSeries(sums.durations, [...USER_LABELS, 'error.type'], maxSeries, empty, sums);
-    this.failedEntries = new CappedSeries(sums.failedEntries, ENTRY_LABELS, maxSeries, () => 0, sums);
+    this.durations = new CappedSeries(
+      sums.durations,
+      [...USER_LABELS, 'error.type'],
+      maxSeries,
+      empty,
+      sums,
+      'error.type',
+    );
+    this.failedEntries = new CappedSeries(
+      sums.failedEntries,
+      ENTRY_LABELS,
+      maxSeries,
+      () => 0,
+      sums,
+      ENTRY_LABELS.at(-1),
+    );
     this.background = new BackgroundWork(sums.background, sums.split, (work, cpuUs, timeUs) =>
       this.bookTable(stableName(work), work.activity, cpuUs, timeUs),
     );
+  }
+
+  /** Work that is running keeps its identity when the server's clock is set. */
+  followClock(stepUs: number): void {
+    for (const watched of this.sums.running) {
+      watched.shiftUs = (watched.shiftUs ?? 0) + stepUs;
+      watched.seenUs += stepUs;
+    }
+    for (const job of this.sums.background.jobs) {
+      job.startUs += stepUs;
+      job.seenUs += stepUs;
+    }
+  }
+
+  /** Takes out of a row what no machine could have produced, which would stay in the sums for good. */
+  dropImpossible(row: Counted & { durationMs: number }): void {
+    if (!isPossibleDuration(row.durationMs)) {
+      row.durationMs = 0;
+      this.impossible++;
+    }
+    this.impossible += dropImpossible(row, row.durationMs);
+  }
+
+  /** How often since the last call a value was left out, and work went to an overflow series. */
+  takeProblems(): { impossible: number; overflowed: number } {
+    const all = [this.userCpu, this.tableCpu, this.durations, this.failedEntries];
+    const problems = {
+      impossible: this.impossible,
+      overflowed: all.reduce((sum, series) => sum + series.overflowed, 0),
+    };
+    this.impossible = 0;
+    for (const series of all) series.overflowed = 0;
+    return problems;
   }
 
   /** The interval that a reading at `timeUs` ends. After the server's clock was set back, the split goes on from there. */
@@ -122,8 +173,8 @@ export class UsageAggregator {
       this.settle(Infinity, sums.split.source);
       sums.split.intervals = [openInterval(timeUs - CLOCK_JITTER_US)];
       sums.splitReportedUs = sums.split.historyUs = settledUs(sums.split);
-      sums.running = sums.running.filter(({ seenUs }) => seenUs < timeUs);
-      sums.background.jobs = [];
+      for (const watched of sums.running) watched.seenUs = Math.min(watched.seenUs, timeUs);
+      sums.background.jobs = sums.background.jobs.filter(({ seenUs }) => seenUs < timeUs);
     }
     const fromUs = lastReadingUs(sums.split);
     return { fromUs, toUs: Math.max(timeUs, fromUs + 1000) };
@@ -132,6 +183,7 @@ export class UsageAggregator {
   observe({ timeUs, queries, jobs, listed, total }: Observation): void {
     const { split, running } = this.sums;
     for (const query of queries) {
+      this.impossible += dropImpossible(query, Math.max(0, timeUs - query.startUs) / 1000);
       let watched = this.watchedAs(query);
       if (!watched)
         running.push(
@@ -145,7 +197,10 @@ export class UsageAggregator {
 
     if (total.counters) split.intervals.at(-1)!.counters ??= zero();
     addReading(split, timeUs);
-    for (const { span, amounts, logged } of total.counters ?? []) bookCounters(split, amounts, span, logged);
+    for (const { span, amounts, logged } of total.counters ?? []) {
+      this.impossible += dropImpossible(amounts, lengthOf(span) / 1000);
+      bookCounters(split, amounts, span, logged);
+    }
     for (const { span, cores } of total.cgroup) {
       spread(split.intervals, span, ({ cgroup }, share) => {
         cgroup.cpuUs += cores * share * lengthOf(span);
@@ -157,6 +212,7 @@ export class UsageAggregator {
 
   /** With `awaitsViews`, its CPU is booked by table only in `divideInserts`. */
   addQuery(row: QueryUsage, table: TableName | undefined, endUs: number, awaitsViews = false): void {
+    this.dropImpossible(row);
     if (row.request) {
       const seconds = row.durationMs / 1000;
       const { value } = this.durations.at(
@@ -168,7 +224,7 @@ export class UsageAggregator {
       value.sum += seconds;
     }
     if (row.nested) return;
-    const watched = this.watchedAs(row);
+    const watched = this.watchedAs(row) ?? this.watchedWithin(row);
     if (watched) this.sums.running.splice(this.sums.running.indexOf(watched), 1);
     const sinceUs = watched?.seenUs ?? row.startUs;
     this.bookQuery(row, watched ? growth(row, watched.booked) : row, sinceUs, Math.max(endUs, sinceUs + 1));
@@ -190,8 +246,9 @@ export class UsageAggregator {
   }
 
   /** No query's row has this CPU, so the split has it in `other`. */
-  addBackgroundView({ target, cpuUs }: ViewUsage, endUs: number): void {
-    this.bookTable(stableName(parseTable(target)), 'other', cpuUs, endUs);
+  addBackgroundView(row: ViewUsage, endUs: number): void {
+    this.dropImpossible(row);
+    this.bookTable(stableName(parseTable(row.target)), 'other', row.cpuUs, endUs);
   }
 
   addFailedEntry(entry: FailedEntry, timeUs: number): void {
@@ -200,6 +257,7 @@ export class UsageAggregator {
   }
 
   addPart(row: PartUsage, endUs: number): void {
+    this.dropImpossible(row);
     this.background.finish(row, endUs);
   }
 
@@ -266,8 +324,23 @@ export class UsageAggregator {
   }
 
   private watchedAs({ idHash, startUs }: Pick<Watched, 'idHash' | 'startUs'>): Watched | undefined {
+    const isNear = (us: number) => Math.abs(us - startUs) < START_TOLERANCE_US;
     return this.sums.running.find(
-      (watched) => watched.idHash === idHash && Math.abs(watched.startUs - startUs) < START_TOLERANCE_US,
+      (watched) =>
+        watched.idHash === idHash && (isNear(watched.startUs) || isNear(watched.startUs + (watched.shiftUs ?? 0))),
+    );
+  }
+
+  /**
+   * The logged start is by the clock as it was then. So a row also takes over a running query with its id that it could have
+   * been. If that was another query after all, the other is booked anew, and the total is the same.
+   */
+  private watchedWithin({ idHash, durationMs, cpuUs }: QueryUsage): Watched | undefined {
+    return this.sums.running.find(
+      (watched) =>
+        watched.idHash === idHash &&
+        watched.booked.cpuUs <= cpuUs &&
+        watched.seenUs - watched.startUs - (watched.shiftUs ?? 0) < durationMs * 1000 + START_TOLERANCE_US,
     );
   }
 

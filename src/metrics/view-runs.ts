@@ -13,7 +13,11 @@ import { VIEW_ROW_WITHIN_US, type HeldInsert, type ViewRun } from './view-cpu.js
 export const INSERTS_PER_STATEMENT = 2000;
 
 /** The rows of query_views_log that these inserts may have caused. */
-export async function readViewRuns(server: Server, node: Node, inserts: readonly HeldInsert[]): Promise<ViewRun[]> {
+export async function readViewRuns(
+  server: Server,
+  node: Node,
+  inserts: readonly HeldInsert[],
+): Promise<(ViewRun & { durationMs: number })[]> {
   const [fromUs] = extentOf(inserts, ({ startUs }) => startUs);
   const [, toUs] = extentOf(inserts, ({ endUs }) => endUs + VIEW_ROW_WITHIN_US);
   const ids = [...new Set(inserts.map(({ idHash }) => idHash))];
@@ -23,6 +27,7 @@ export async function readViewRuns(server: Server, node: Node, inserts: readonly
       idHash: number(idHashSql(VIEW_QUERY_ID)),
       timeUs: number('toUnixTimestamp64Micro(event_time_microseconds)'),
       cpuUs: number(cpuSql(hasColumn(node, queryViewsLog.name)) || '0'),
+      durationMs: number('view_duration_ms'),
       target: text(VIEW_TARGET),
     },
     where: `${between(Math.floor(fromUs / 1e6), Math.floor(toUs / 1e6))} AND ${idHashSql(VIEW_QUERY_ID)} IN ${list(ids)}`,

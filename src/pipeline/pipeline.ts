@@ -1,4 +1,5 @@
 import type { Node } from '../clickhouse/node.js';
+import { clock } from '../clock.js';
 import type { Backoff } from '../export/backoff.js';
 import { missingTableAdvice, NOTHING_TO_READ, readsNothing, ungrantedCopyAdvice } from '../source/missing-tables.js';
 import type { NodeTracker } from '../source/node-tracker.js';
@@ -80,7 +81,7 @@ export class Pipeline implements Task {
   async poll(): Promise<boolean> {
     const nodes = await this.tracker.nodes();
     const readable = nodes.filter((node) => this.noticeMissingTables(node));
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     const wasSplit = this.catchUp !== undefined;
     const complete = await this.pollSignals(nodes);
     if (complete) this.completeAt = startedAt;
@@ -131,7 +132,7 @@ export class Pipeline implements Task {
   /** This comes before a poll, because one that stopped halfway would let the logs of other tables run ahead. */
   private splitIfSpansAreLimited(): void {
     const { destination, signals } = this.route.exporter;
-    const isBehind = Date.now() - this.completeAt > this.intervalMs + BEHIND_MS;
+    const isBehind = clock.now() - this.completeAt > this.intervalMs + BEHIND_MS;
     if (isBehind && !this.catchUp && destination.traceLimit && signals.length > 1) this.split('traces', 'limited');
   }
 

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { SpanStatusCode, trace } from '@opentelemetry/api';
 import { Asleep, CODES, hasCode, SourceError } from '../clickhouse/errors.js';
+import { clock } from '../clock.js';
 import { messageOf, StateError } from '../errors.js';
 import { Backoff, MAX_BACKOFF_MS } from '../export/backoff.js';
 import type { Subject } from '../internal-events/monitor.js';
@@ -57,7 +57,7 @@ function pollTraced(task: Task, { monitor, stopping }: Runtime): Promise<PollRes
 
 /** Returns early when the agent stops. */
 const sleepUntil = (time: number, { stopping }: Runtime): Promise<void> =>
-  sleep(Math.max(0, time - Date.now()) + 1, undefined, { signal: stopping }).catch(() => {});
+  clock.sleep(Math.max(0, time - clock.now()) + 1, stopping);
 
 /**
  * Until the agent stops. `onPoll` is told when a poll starts and ends. `firstAt` must be the same for all tasks, because
@@ -71,7 +71,7 @@ export async function pollForever(
 ): Promise<void> {
   const backoff = new Backoff(Math.max(LEAST_STEP_MS, Math.min(LONGEST_STEP_MS, task.intervalMs)));
   while (!runtime.stopping.aborted) {
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     onPoll(true);
     const { complete, thrown } = await pollTraced(task, runtime).finally(() => onPoll(false));
     if (thrown) backoff.fail({ startedAt });
@@ -89,7 +89,7 @@ export async function pollForever(
 export async function pollOnce(task: Task, runtime: Runtime): Promise<boolean> {
   const own = new Backoff(backoffStepMs(runtime, task.intervalMs));
   while (!runtime.stopping.aborted) {
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     const { complete, thrown } = await pollTraced(task, runtime);
     if (complete) return true;
     const parts = thrown ? [] : (task.backoffs?.() ?? []);

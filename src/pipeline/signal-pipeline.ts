@@ -1,5 +1,6 @@
 import { SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
+import { clock } from '../clock.js';
 import type { Enricher } from '../enrich/enricher.js';
 import type { Backoff } from '../export/backoff.js';
 import type { Exporter } from '../export/exporter.js';
@@ -10,6 +11,7 @@ import type { Source } from '../source/source.js';
 import type { RowSignal } from '../state/stream-key.js';
 import type { StoredStream } from '../state/stream.js';
 import { tablesFor, type ShippedRow, type ShippedTable } from '../tables/index.js';
+import { timeOf } from '../tables/table.js';
 import type { Delivery, Sink, Stamped } from '../tail/types.js';
 import type { BacklogLimiter } from './backlog-limiter.js';
 import type { Runtime } from './runtime.js';
@@ -111,13 +113,13 @@ export class SignalPipeline {
       runtime.monitor.count('rows_read', stream.key, rows.length);
       const makeRecords = await enricher.recordMaker(node, table, rows, !runtime.once);
       const delivery = await exporter.sendRows({
-        resource: source.resourceOf(node),
+        resource: source.resourceOf(node, timeOf(rows[0]!)),
         makeRecords,
         rows,
         stream,
         signals,
       });
-      if (!delivery.failure && node.now() - rows[0]!.second > 60) this.backlogAt = Date.now();
+      if (!delivery.failure && node.now() - rows[0]!.second > 60) this.backlogAt = clock.now();
       this.count(table, stream, rows, delivery);
       return delivery;
     };

@@ -1,5 +1,6 @@
 import type { Node } from '../clickhouse/node.js';
 import { isSystemKey, shownName } from '../clickhouse/table-key.js';
+import { clock } from '../clock.js';
 import type { Monitor } from '../internal-events/monitor.js';
 import { USAGE } from '../internal-events/status.js';
 import { RETENTION_SECONDS } from '../state/ledger.js';
@@ -64,7 +65,7 @@ export class StreamPoller<Row> {
       rewound: (seconds) =>
         monitor.warn(
           stored.key,
-          `the server's clock is ${Math.round(seconds)} s behind rows already read, so the position moves back to it. Some rows may be sent twice.`,
+          `the server's clock is ${Math.round(seconds)} s behind rows already read, so the position moves back to it. Rows of the seconds that it has already passed again may be sent twice.`,
         ),
     });
   }
@@ -76,7 +77,7 @@ export class StreamPoller<Row> {
     failures: number,
     pacing?: Pacing,
   ): AsyncGenerator<PlannedRange, Failure | undefined> {
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     const { revision, rows } = node.tables.get(this.table.name)!;
     const doubted = rows < this.rows || failures > 0;
     if (doubted) this.tailer.doubtNewest();
@@ -110,7 +111,7 @@ export class StreamPoller<Row> {
     }
     this.revisions.recent = this.revisions[recount] = revision;
     if (recount === 'whole') [this.wholeAt, this.stirred] = [startedAt, false];
-    if (this.tailer.caughtUp && trusted) this.stored.caughtUpAt = startedAt;
+    if (this.tailer.caughtUp && trusted) this.stored.caughtUpAt = Math.round(clock.wall() - (clock.now() - startedAt));
     if (!this.tailer.caughtUp && nodes.includes(node)) this.waitingAt = revisionsOf(nodes);
     return undefined;
   }
@@ -149,7 +150,7 @@ export class StreamPoller<Row> {
   private reportGap(second: number, resumesAt: number | undefined): void {
     const { key, caughtUpAt = 0 } = this.stored;
     // The last row of a quiet table reaching its TTL, while the table is being watched, hides nothing.
-    if (Date.now() - caughtUpAt < HOUR_MS && caughtUpAt - second * 1000 > HOUR_MS) return;
+    if (clock.wall() - caughtUpAt < HOUR_MS && caughtUpAt - second * 1000 > HOUR_MS) return;
     this.monitor.count('gaps', key);
     this.monitor.warn(
       key,

@@ -1,6 +1,7 @@
 import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import { shownName } from '../clickhouse/table-key.js';
+import { clock } from '../clock.js';
 import { messageOf, StateError } from '../errors.js';
 import { Backoff } from '../export/backoff.js';
 import { describeFailure, type ExportFailure } from '../export/signal-exporter.js';
@@ -64,7 +65,7 @@ interface Work<Row> {
 
 /** Polls the streams from one source to one consumer, oldest rows first. A stream that fails holds only itself. */
 export class StreamScheduler<Row> {
-  private ownProgressAt = Date.now();
+  private ownProgressAt = clock.now();
   private waitingForTurn = false;
   private readonly tracked = new Map<string, Tracked<Row>>();
 
@@ -117,7 +118,7 @@ export class StreamScheduler<Row> {
       if (tracked.backoff.isWaiting) return void unfinished.add(node.id);
       const sink = this.watching(this.consumer.sink(node, table, tracked.poller.stored));
       const steps = tracked.poller.poll(node, sink, tracked.readFailures, this.consumer.pacing?.(table));
-      await step({ node, tracked, startedAt: Date.now(), steps });
+      await step({ node, tracked, startedAt: clock.now(), steps });
     };
 
     // All streams begin together, so that their counts share a statement. A first step reads no rows.
@@ -183,7 +184,7 @@ export class StreamScheduler<Row> {
     return async (rows) => {
       const delivery = await sink(rows);
       if (delivery.statuses.some((status) => status !== 'deferred'))
-        this.ownProgressAt = this.consumer.limiter.progressAt = Date.now();
+        this.ownProgressAt = this.consumer.limiter.progressAt = clock.now();
       return delivery;
     };
   }
@@ -194,7 +195,7 @@ export class StreamScheduler<Row> {
     const hasMoved = cursorUs !== tracked.cursorUs;
     if (hasMoved) tracked.backoff.reset();
     tracked.cursorUs = cursorUs;
-    tracked.backoff.fail({ startedAt: hasMoved ? Date.now() : startedAt, needsFix });
+    tracked.backoff.fail({ startedAt: hasMoved ? clock.now() : startedAt, needsFix });
   }
 
   /** A failure of a whole signal is not the stream's: the signal's exporter reports it and backs off. */

@@ -28,6 +28,7 @@ export function sendSummary(
   table: string,
   records: readonly Records[],
   signal: RowSignal,
+  timeUs?: number,
 ): ReturnType<Exporter['sendRecords']> {
   const setAside = state.setAsideOf({
     source: source.name,
@@ -35,7 +36,7 @@ export function sendSummary(
     node: node.id,
     table,
   });
-  return exporter.sendRecords(source.resourceOf(node), records, { signals: [signal], setAside });
+  return exporter.sendRecords(source.resourceOf(node, timeUs), records, { signals: [signal], setAside });
 }
 
 export type SummaryResult = ExportFailure | undefined;

@@ -44,7 +44,16 @@ export async function sendTopQueries(route: SummaryRoute, noQueriesFrom = Infini
   const records = minutes.flatMap((minute) =>
     minute.map((shape, i) => ({ log: topQueryLog(shape, i + 1, node.id, config) })),
   );
-  const { statuses, failure } = await sendSummary(route, 'top_queries', records, 'logs');
-  state.saveNote(note, shapes[statuses.indexOf('deferred')]?.start ?? closed);
-  return failure;
+  // The minutes on each side of an upgrade go apart, because a request's records share a version.
+  const versionOf = ({ log }: (typeof records)[number]) => source.versions.at(node, log.timeUs);
+  for (let first = 0, end; first < records.length; first = end) {
+    for (end = first; end < records.length && versionOf(records[end]!) === versionOf(records[first]!);) end++;
+    const some = records.slice(first, end);
+    const { statuses, failure } = await sendSummary(route, 'top_queries', some, 'logs', some[0]!.log.timeUs);
+    if (!failure) continue;
+    state.saveNote(note, shapes[first + Math.max(0, statuses.indexOf('deferred'))]!.start);
+    return failure;
+  }
+  state.saveNote(note, closed);
+  return undefined;
 }

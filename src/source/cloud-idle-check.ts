@@ -2,6 +2,7 @@ import type { IdleGuard } from '../clickhouse/cloud/idle-guard.js';
 import type { Node } from '../clickhouse/node.js';
 import { byUsers } from '../clickhouse/own.js';
 import { between, literal } from '../clickhouse/sql.js';
+import { clock } from '../clock.js';
 import type { Subject } from '../internal-events/monitor.js';
 import { INTERNAL_USER } from '../tables/query-filter.js';
 import type { NodeTracker } from './node-tracker.js';
@@ -29,7 +30,7 @@ export class CloudIdleCheck {
       this.awakeSince = undefined;
       throw error;
     });
-    this.awakeSince ??= Date.now();
+    this.awakeSince ??= clock.now();
     const quietMs = await this.guard.quietMs();
     if (quietMs === undefined) return true;
     for (const node of nodes) {
@@ -40,7 +41,7 @@ export class CloudIdleCheck {
     }
     // A whole round of polls comes first, and a service that has just woken has not yet flushed the query that woke it.
     const { flush_wait } = this.tracker.source.config;
-    if (Date.now() - this.awakeSince < flush_wait + this.intervalMs || this.busy(Date.now() - this.intervalMs))
+    if (clock.now() - this.awakeSince < flush_wait + this.intervalMs || this.busy(clock.now() - this.intervalMs))
       return true;
     this.awakeSince = undefined;
     await this.guard.pause();

@@ -1,12 +1,13 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { json, number, text } from '../clickhouse/columns.js';
 import { logsEveryQuery } from '../clickhouse/login-settings.js';
-import { hasColumn, type Node } from '../clickhouse/node.js';
+import { hasColumn, isAtLeast, nodeScalar, type Node } from '../clickhouse/node.js';
 import { byUsers, HAS_OWN_ID } from '../clickhouse/own.js';
 import { between, list } from '../clickhouse/sql.js';
 import { grantSelect } from '../clickhouse/table-key.js';
 import type { Ask } from '../clickhouse/together.js';
+import { clock } from '../clock.js';
 import type { NoteKey, State } from '../state/state.js';
+import { INTERNAL_USER } from '../tables/query-filter.js';
 import {
   addSample,
   ALL_USERS,
@@ -47,9 +48,13 @@ export function storedCoverage(state: State, source: string): NodeCoverage[] {
   });
 }
 
+/** An older server may lack the event InitialQuery, which would read as no queries and so as none unlogged. */
+const hasCounter = (node: Node) => isAtLeast(node, 24, 8);
+
 /** The count for each user is better: it leaves out the server's own dictionary loads, and says whose queries are missing. */
 function counterOf(node: Node): 'user_processes' | 'events' | undefined {
-  if (!node.tables.has('processes') || !hasColumn(node, 'query_log')('ProfileEvents')) return undefined;
+  if (!hasCounter(node) || !node.tables.has('processes') || !hasColumn(node, 'query_log')('ProfileEvents'))
+    return undefined;
   if (node.tables.has('user_processes')) return 'user_processes';
   // In the total, chtail's own unlogged queries could not be told from anyone else's.
   return node.tables.has('events') && logsEveryQuery(node.settings) ? 'events' : undefined;
@@ -80,6 +85,8 @@ export class CoverageWatch {
   /** What would give a count, or a better one. */
   static adviceFor(node: Node): string | undefined {
     if (!node.tables.has('query_log') || counterOf(node) === 'user_processes') return undefined;
+    if (!hasCounter(node))
+      return `on ClickHouse ${node.version}, chtail cannot tell whether every query has a row in query_log. That takes 24.8 or later.`;
     const grants = ['processes', 'user_processes'].filter((table) => !node.tables.has(table));
     const lacks = counterOf(node)
       ? "the count of the server's queries names no users, and may take its dictionary loads for unlogged queries"
@@ -118,10 +125,10 @@ export class CoverageWatch {
   /** For `verify`: waits, for `flush_wait` at most, until the rows behind the last sample have been flushed. */
   async compareAll(node: Node): Promise<void> {
     const ask = this.source.server.askingTogether(node);
-    const deadline = Date.now() + this.source.config.flush_wait + RETRY_MS;
+    const deadline = clock.now() + this.source.config.flush_wait + RETRY_MS;
     await this.compare(node, ask, 0);
-    while (this.coverage?.pending[0] && Date.now() < deadline) {
-      await sleep(RETRY_MS);
+    while (this.coverage?.pending[0] && clock.now() < deadline) {
+      await clock.sleep(RETRY_MS);
       await this.compare(node, ask, 0);
     }
   }
@@ -162,14 +169,18 @@ export class CoverageWatch {
    */
   private async readCounters(node: Node, ask: Ask, counter: string, isBaseline: boolean): Promise<CounterSample> {
     const user = counter === 'events' ? `'${ALL_USERS}'` : 'user';
-    const counts = (from: string, ...figures: string[]) =>
+    const counts = (table: string, figures: string[], where?: string) =>
       json<CountRow[]>(
-        `(SELECT groupArray([${user}, ${figures.map((figure) => `toString(${figure})`).join(', ')}]) FROM system.${from})`,
+        nodeScalar(
+          `groupArray([${user}, ${figures.map((figure) => `toString(${figure})`).join(', ')}])`,
+          `system.${table}`,
+          where,
+        ),
       );
     const ordered = {
-      counted: counter === 'events' ? counts("events WHERE event = 'InitialQuery'", 'value') : counts(counter, COUNTED),
-      running: counts('processes', COUNTED, `elapsed < ${SAMPLE_US / 1e6}`),
-      atUs: number('(SELECT toUnixTimestamp64Micro(now64(6)))'),
+      counted: counter === 'events' ? counts(counter, ['value'], "event = 'InitialQuery'") : counts(counter, [COUNTED]),
+      running: counts('processes', [COUNTED, `elapsed < ${SAMPLE_US / 1e6}`]),
+      atUs: number(nodeScalar('toUnixTimestamp64Micro(now64(6))', 'system.one')),
     };
     const columns = isBaseline ? { atUs: ordered.atUs, running: ordered.running, counted: ordered.counted } : ordered;
     const [row] = await ask({ table: 'one', columns });
@@ -182,17 +193,20 @@ export class CoverageWatch {
       startedAt: node.startedAt,
       atUs: row!.atUs,
       finished,
-      leftOut: this.usersLeftOut(node, counter),
+      leftOut: this.usersLeftOut(node, counter, finished),
       running: [...running.values()].reduce((sum, count) => sum + count, 0),
       starting: [...sumsOf(row!.running.filter(([, , isYoung]) => isYoung === '1'))],
     };
   }
 
-  /** The server itself, and those of chtail's logins whose queries may be unlogged by choice. */
-  private usersLeftOut(node: Node, counter: string): string[] {
+  /** The server itself, Cloud's own users where they are not shipped, and those of chtail's logins whose queries may be unlogged by choice. */
+  private usersLeftOut(node: Node, counter: string, counted: ByUser): string[] {
     if (counter === 'events') return [];
     const writers = this.source.settingsOf(node).ownUsers.filter((user) => user !== node.user && user !== 'default');
-    return ['', ...writers, ...(logsEveryQuery(node.settings) ? [] : [node.user])];
+    const internal = this.source.config.exclude_internal_users
+      ? counted.map(([user]) => user).filter((user) => INTERNAL_USER.test(user))
+      : [];
+    return ['', ...internal, ...writers, ...(logsEveryQuery(node.settings) ? [] : [node.user])];
   }
 
   /** A row's own counters say how many counted queries it stands for: two for a SHOW, and none for a cache hit. */

@@ -1,17 +1,19 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { CODES, hasCode, SourceError } from '../clickhouse/errors.js';
 import { ambiguousIdAdvice } from '../clickhouse/heartbeat-history.js';
 import type { LoginSettings } from '../clickhouse/login-settings.js';
 import { sameStart, type Node } from '../clickhouse/node.js';
 import type { Server } from '../clickhouse/server.js';
 import type { Ask } from '../clickhouse/together.js';
+import { clock } from '../clock.js';
 import type { SourceConfig } from '../config/schema.js';
 import { SIGNALS } from '../signals/records.js';
 import { tablesFor } from '../tables/index.js';
 import type { Settings } from '../tables/table.js';
 import type { Diagnosis } from './diagnosis.js';
+import { UNDECIDED, type Finding } from './inspection.js';
 import { diagnoseLogin, readResultSettings } from './login-diagnoses.js';
-import { inspectTable, UNDECIDED, type Finding } from './table-inspection.js';
+import { fullDisk } from './storage-inspection.js';
+import { inspectTable } from './table-inspection.js';
 
 const RETRY_MS = 250;
 /** Under a row policy a count is a scan. An inspection then waits this many times as long as the last one took. */
@@ -21,6 +23,8 @@ interface Inspected {
   startedAt: number;
   /** When chtail first queried this run of the server. */
   firstAskedAt: number;
+  /** Since when each table that has no row from this run has been seen to be owed one. */
+  owedSince: Map<string, number>;
   notBefore: number;
   diagnoses: Diagnosis[];
   undecided: boolean;
@@ -75,9 +79,14 @@ export class Inspector {
   async inspect(node: Node, ask: Ask = this.source.server.askingTogether(node)): Promise<void> {
     const { config, nodes } = this.source;
     const last = this.inspected.get(node.id);
-    const now = Date.now();
+    const now = clock.now();
     if (last && !last.undecided && now < last.notBefore) return;
-    const firstAskedAt = last && sameStart(last.startedAt, node.startedAt) ? last.firstAskedAt : now;
+    const sameRun = last && sameStart(last.startedAt, node.startedAt) ? last : undefined;
+    const { firstAskedAt = now, owedSince = new Map<string, number>() } = sameRun ?? {};
+    const isOverdue = (table: string) => {
+      if (!owedSince.has(table)) owedSince.set(table, now);
+      return now - owedSince.get(table)! > config.flush_wait;
+    };
     // The start is known to a second, so a query in the server's first second may pass for an older one.
     const ownQueriesAreDue = now - firstAskedAt > config.flush_wait + (node.now() - node.startedAt < 60 ? 1000 : 0);
     const run = (asking: Ask) => {
@@ -87,8 +96,13 @@ export class Inspector {
         nodes,
         ownUsers: this.source.settingsOf(node).ownUsers,
         ownQueriesAreDue,
+        config,
+        isOverdue,
       };
-      return Promise.all(tablesFor(config, SIGNALS).flatMap((table) => inspectTable(inspection, table)));
+      return Promise.all([
+        fullDisk(asking, node),
+        ...tablesFor(config, SIGNALS).flatMap((table) => inspectTable(inspection, table)),
+      ]);
     };
     let failure: SourceError | undefined;
     const findings: Finding[] = await run(ask)
@@ -108,7 +122,8 @@ export class Inspector {
     this.inspected.set(node.id, {
       startedAt: node.startedAt,
       firstAskedAt,
-      notBefore: failure && isPassing(failure) ? 0 : Date.now() + REST_FACTOR * (Date.now() - now),
+      owedSince,
+      notBefore: failure && isPassing(failure) ? 0 : clock.now() + REST_FACTOR * (clock.now() - now),
       diagnoses: findings.filter((finding) => typeof finding === 'object'),
       undecided: findings.includes(UNDECIDED),
       failure,
@@ -119,7 +134,7 @@ export class Inspector {
   async inspectFully(node: Node): Promise<Diagnosis[]> {
     if (!this.hasInspected(node)) await this.inspect(node);
     while (this.inspected.get(node.id)!.undecided) {
-      await sleep(RETRY_MS);
+      await clock.sleep(RETRY_MS);
       await this.inspect(node);
     }
     const { failure } = this.inspected.get(node.id)!;

@@ -1,4 +1,5 @@
 import type { Node } from '../clickhouse/node.js';
+import { clock } from '../clock.js';
 
 const DAY_MS = 86_400_000;
 
@@ -11,7 +12,7 @@ export interface KnownNode {
   /** The UUID of its query_log, by which a container with a new host name is known again. */
   data?: string;
   /** The server's SystemLogErrorOnFlush, and the start since which it counts. */
-  failedFlushes?: { startedAt: number; count: number };
+  failedFlushes?: { startedAt: number; clockOffset?: number; count: number };
 }
 
 export const KNOWN_NODE_NOTE = 'presence';
@@ -27,5 +28,5 @@ export function hasLeft({ data = '' }: KnownNode, live: readonly Node[], cluster
 
 /** A missing node counts as a failure unless it has left the cluster or has been missing for a day. */
 export function isDown({ missingSince, left }: KnownNode): boolean {
-  return missingSince !== undefined && !left && Date.now() - missingSince < DAY_MS;
+  return missingSince !== undefined && !left && clock.wall() - missingSince < DAY_MS;
 }

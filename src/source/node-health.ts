@@ -1,7 +1,7 @@
-import { number } from '../clickhouse/columns.js';
 import { SourceError } from '../clickhouse/errors.js';
-import { sameStart, type Node } from '../clickhouse/node.js';
+import { clockStepSince, type Node } from '../clickhouse/node.js';
 import type { Ask } from '../clickhouse/together.js';
+import { clock } from '../clock.js';
 import type { Monitor, Subject } from '../internal-events/monitor.js';
 import { LOGIN } from '../internal-events/status.js';
 import { groupBy } from '../lists.js';
@@ -14,6 +14,7 @@ import type { KnownNode } from './known-node.js';
 import { missingGrantsNotice, noteOptionalTables } from './optional-grants.js';
 import { OwnCost } from './own-cost.js';
 import type { Source } from './source.js';
+import { countFailedFlushes, storageAdvice } from './storage-inspection.js';
 
 type FailedFlushes = KnownNode['failedFlushes'];
 
@@ -23,7 +24,7 @@ export class NodeHealth {
   private readonly coverage: CoverageWatch;
   private readonly subject: Subject;
   private reported: Diagnosis[] = [];
-  private detailsAt = Date.now();
+  private detailsAt = clock.now();
 
   constructor(
     private readonly source: Source,
@@ -55,6 +56,7 @@ export class NodeHealth {
       source.config.query_log.enabled && unlessFailing(this.checkCoverage(node, ask)),
       source.config.query_log.enabled && unlessFailing(this.countOwnCost(node, ask)),
       source.inspector.inspect(node, ask),
+      source.versions.learn(node, ask, this.state),
     ]);
     return flushes ?? failedFlushes;
   }
@@ -72,9 +74,9 @@ export class NodeHealth {
     for (const each of diagnoses)
       if (each.level === 'warn') monitor.notice(this.subjectOf(each), 'warn', sentenceOf(each));
     // The cause may be a setting, and the tables show no sign when that is mended.
-    if (failing.size > 0 && Date.now() - this.detailsAt > 4 * this.source.config.poll_interval) {
+    if (failing.size > 0 && clock.now() - this.detailsAt > 4 * this.source.config.poll_interval) {
       this.source.server.forgetDetails();
-      this.detailsAt = Date.now();
+      this.detailsAt = clock.now();
     }
     this.reported = diagnoses;
   }
@@ -84,7 +86,8 @@ export class NodeHealth {
     noteOptionalTables(this.state, config, node);
     const notice = missingGrantsNotice(config, node);
     // Its subject has no node, so that a cluster gets it once.
-    if (notice) this.monitor.notice({ source: config.name }, 'info', notice);
+    for (const each of [notice, storageAdvice(node)])
+      if (each) this.monitor.notice({ source: config.name }, 'info', each);
   }
 
   /** For a node that no longer answers, which is a problem of its own. */
@@ -119,19 +122,14 @@ export class NodeHealth {
   }
 
   private async checkFlushes(node: Node, ask: Ask, last: FailedFlushes): Promise<FailedFlushes> {
-    if (!node.tables.has('events')) return last;
-    const [{ count = 0 } = {}] = await ask({
-      table: 'events',
-      columns: { count: number('value') },
-      where: "event = 'SystemLogErrorOnFlush'",
-    });
-    const fresh = count - (last && sameStart(last.startedAt, node.startedAt) ? last.count : 0);
+    const count = await countFailedFlushes(ask, node);
+    const fresh = count - (last && clockStepSince(last, node) !== undefined ? last.count : 0);
     if (fresh <= 0) return last;
     this.monitor.count('server_drops', this.subject, fresh);
     this.monitor.warn(
       this.subject,
       `${fresh} flushes of the server's log tables failed (SystemLogErrorOnFlush). Their rows were never stored, so no reader can deliver them.`,
     );
-    return { startedAt: node.startedAt, count };
+    return { startedAt: node.startedAt, clockOffset: node.clockOffset, count };
   }
 }

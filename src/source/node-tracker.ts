@@ -1,5 +1,6 @@
 import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
+import { clock } from '../clock.js';
 import { messageOf } from '../errors.js';
 import type { Monitor } from '../internal-events/monitor.js';
 import { allEnded } from '../lists.js';
@@ -48,8 +49,8 @@ export class NodeTracker {
   }
 
   nodes(): Promise<Node[]> {
-    if (!this.latest || Date.now() - this.latest.at > Math.min(SHARE_FOR_MS, this.source.config.poll_interval / 2)) {
-      const latest = { at: Infinity, nodes: this.refresh().finally(() => (latest.at = Date.now())) };
+    if (!this.latest || clock.now() - this.latest.at > Math.min(SHARE_FOR_MS, this.source.config.poll_interval / 2)) {
+      const latest = { at: Infinity, nodes: this.refresh().finally(() => (latest.at = clock.now())) };
       this.latest = latest;
     }
     return this.latest.nodes;
@@ -68,15 +69,19 @@ export class NodeTracker {
   private async refresh(): Promise<Node[]> {
     const { source, monitor } = this;
     const subject = { source: source.name };
-    const isTick = Date.now() - this.thoroughAt > slowTickMs(source.config.poll_interval);
+    const isTick = clock.now() - this.thoroughAt > slowTickMs(source.config.poll_interval);
     const thorough = isTick || this.incomplete !== undefined;
     try {
       // Only the first look is exhaustive for a lone server: every later poll is another chance to meet a second node.
       const nodes = await source.discover(thorough && (this.thoroughAt === 0 || this.known.size > 1));
       this.track(nodes);
-      if (isTick) this.thoroughAt = Date.now();
+      if (isTick) this.thoroughAt = clock.now();
       // A node is inspected before its first poll, which might otherwise close minutes on answers that are short.
-      await allEnded(nodes.map((node) => this.checkHealth(node, isTick || !source.inspector.hasInspected(node))));
+      await allEnded(
+        nodes.map((node) =>
+          this.checkHealth(node, isTick || !source.inspector.hasInspected(node) || !source.versions.knows(node)),
+        ),
+      );
       monitor.recover(subject);
       if (this.asleep) monitor.log.info(subject, 'polling resumes');
       this.asleep = undefined;
@@ -112,10 +117,10 @@ export class NodeTracker {
       this.health.get(id)?.withdraw();
       const missing = {
         ...presence,
-        missingSince: presence.missingSince ?? Date.now(),
+        missingSince: presence.missingSince ?? clock.wall(),
         left: hasLeft(presence, nodes, this.source.server.clusterSize),
       };
-      if (Date.now() - missing.missingSince > RETENTION_SECONDS * 1000) {
+      if (clock.wall() - missing.missingSince > RETENTION_SECONDS * 1000) {
         this.expire(id);
         continue;
       }

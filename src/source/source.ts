@@ -8,6 +8,7 @@ import type { Attributes } from '../signals/records.js';
 import { tablesToDescribe } from '../tables/index.js';
 import type { Settings } from '../tables/table.js';
 import { Inspector } from './inspector.js';
+import { NodeVersions } from './node-versions.js';
 import { SharedReads } from './shared-reads.js';
 
 /** A configured source: how to reach it, and which of its queries are chtail's own. It keeps no position. */
@@ -15,6 +16,7 @@ export class Source {
   readonly link: Link;
   readonly server: Server;
   readonly inspector = new Inspector(this);
+  readonly versions: NodeVersions;
   /** The nodes that answered last. */
   nodes: Node[] = [];
   private readonly writers: ClickHouseWriter[];
@@ -27,6 +29,7 @@ export class Source {
   ) {
     this.link = connect(config, tablesToDescribe(config));
     this.server = this.link.server;
+    this.versions = new NodeVersions(config);
     this.destinations = destinations.length;
     this.writers = destinations.flatMap((destination) => backendOf(destination).clickHouseWriter?.(destination) ?? []);
   }
@@ -61,11 +64,12 @@ export class Source {
     };
   }
 
-  resourceOf(node?: Pick<Node, 'id' | 'host'> & Partial<Node>): Attributes {
+  /** `timeUs` is that of the records, where they may be from before an upgrade. */
+  resourceOf(node?: Pick<Node, 'id' | 'host' | 'version'>, timeUs = Infinity): Attributes {
     // What names the node comes last: two nodes that shared it would overwrite each other's series.
     return {
       'service.name': this.config.service_name,
-      'service.version': node?.version,
+      'service.version': node && this.versions.at(node, timeUs),
       'host.name': node?.host,
       ...this.config.attributes,
       'service.instance.id': node?.id,

@@ -1,4 +1,5 @@
 import type { Node } from '../clickhouse/node.js';
+import { clock } from '../clock.js';
 import { RETENTION_SECONDS } from '../state/ledger.js';
 import type { State } from '../state/state.js';
 import type { RowSignal } from '../state/stream-key.js';
@@ -20,7 +21,7 @@ const resetNoteOf = (source: string, node: string) => ({ source, node, name: 're
 
 export function markOrigin(state: State, { config }: Source, destination: string, table: string): void {
   const note = noteOf(config.name, destination, table);
-  if (state.note(note) === undefined) state.saveNote(note, (Date.now() - config.backfill) / 1000);
+  if (state.note(note) === undefined) state.saveNote(note, (clock.wall() - config.backfill) / 1000);
 }
 
 export const hasOrigin = (state: State, { config }: Source, destination: string, table: string): boolean =>
@@ -28,7 +29,7 @@ export const hasOrigin = (state: State, { config }: Source, destination: string,
 
 /** Makes this one node start again from `backfill`, while the others keep the start that they share. */
 export function markReset(state: State, source: string, node: string): void {
-  state.saveNote(resetNoteOf(source, node), Date.now() / 1000);
+  state.saveNote(resetNoteOf(source, node), clock.wall() / 1000);
 }
 
 export interface StreamAddress {
@@ -53,15 +54,21 @@ export function openStream(
   if (existing) return existing;
 
   const resetAt = state.note<number>(resetNoteOf(name, node.id));
-  const start = Math.max(marked, (resetAt ?? 0) - backfill / 1000);
-  // The mark is by the agent's clock, and the rows are stamped by the server's.
-  const skew = node.now() - Date.now() / 1000;
+  // The mark is by the agent's clock, and the rows are stamped by the server's. The agent's may be put right before a later
+  // node or table appears, so the mark is also kept as it was by the server's clock at the first contact.
+  const skew = node.now() - clock.wall() / 1000;
+  const firstContact = noteOf(name, destination, `by the server's clock ${table.name}`);
+  if (state.note(firstContact) === undefined) state.saveNote(firstContact, marked + skew);
+  const start = Math.max(
+    Math.min(marked + skew, state.note<number>(firstContact)!),
+    (resetAt ?? 0) + skew - backfill / 1000,
+  );
   // Copied history older than the other nodes' summaries could not be recognised.
   const recognised = node.now() - Math.max(RETENTION_SECONDS, backfill / 1000);
   const earliest = Math.max(recognised, earliestOf(state, source.config, node, table.name));
   return state.transaction(() => {
     const predecessor = resetAt === undefined ? predecessorOf(state, key, node) : undefined;
-    const stream = state.openStream(key, Math.max(0, Math.floor(Math.max(start + skew, earliest))), signal);
+    const stream = state.openStream(key, Math.max(0, Math.floor(Math.max(start, earliest))), signal);
     if (predecessor) stream.inheritFilters(predecessor, table.filters(source.settingsOf(node)));
     return stream;
   });

@@ -1,48 +1,24 @@
 import { number, text } from '../clickhouse/columns.js';
-import { logsEveryQuery, usesAnalyzer } from '../clickhouse/login-settings.js';
-import { hasColumn, isShared, type Node, type SystemTable } from '../clickhouse/node.js';
+import { usesAnalyzer } from '../clickhouse/login-settings.js';
+import { hasColumn, isShared, type SystemTable } from '../clickhouse/node.js';
 import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
-import { between, list, literal, plainName } from '../clickhouse/sql.js';
-import { grantSelect, partsOf, shownName, tableSql } from '../clickhouse/table-key.js';
-import type { Ask } from '../clickhouse/together.js';
+import { between, list, plainName } from '../clickhouse/sql.js';
+import { grantSelect, shownName, tableSql } from '../clickhouse/table-key.js';
 import type { ShippedTable } from '../tables/index.js';
 import { layoutOf } from '../tables/table.js';
-import type { Diagnosis } from './diagnosis.js';
+import { abandoned } from './abandoned-log.js';
+import { isTable, type Finding, type Inspection } from './inspection.js';
+import { brokenParts } from './storage-inspection.js';
 
 // A poll believes what a table shows it. These checks hold that against other evidence: the server's own count of the
 // table's rows, the time at which it started, and the other tables that it has.
 
 const RECENT_SECONDS = 600;
-const LAST_ROWS_SECONDS = 10;
+/** Longer than the time between two inspections and a flush. */
+const UNPROFILED_SECONDS = 90;
 const OWN_QUERIES_SECONDS = 60;
 /** A person may copy one of chtail's query ids, but will not leave this many rows with them in a minute. */
 const MIN_UNRECOGNISED = 10;
-
-/** How the comment starts that the server gives each of these logs, under whatever name it creates it. */
-const COMMENTS: Record<string, string> = {
-  query_log: 'Contains information about executed queries',
-  // The comment of backup_log has the same first three words.
-  text_log: 'Contains logging entries which',
-  part_log: 'This table contains information about events that occurred with data parts',
-};
-
-export interface Inspection {
-  ask: Ask;
-  node: Node;
-  nodes: readonly Node[];
-  ownUsers: readonly string[];
-  /** chtail's first query since the server started has had time to be flushed. */
-  ownQueriesAreDue: boolean;
-}
-
-/** Stands for a diagnosis that can be made only once `ownQueriesAreDue`. */
-export const UNDECIDED = 'undecided';
-export type Finding = Diagnosis | typeof UNDECIDED | undefined;
-
-function isTable(key: string, column = 'name'): string {
-  const { database, table } = partsOf(key);
-  return `database = ${literal(database)} AND ${column} = ${literal(table)}`;
-}
 
 /** A row policy hides rows from a SELECT, but not from the row count in system.tables. */
 async function hiddenRows(
@@ -86,80 +62,6 @@ async function hiddenRows(
         ? []
         : [`Rows removed by DELETE FROM look the same until this is run: ${grantSelect('parts', node.user)};`]),
     ].join('\n'),
-  };
-}
-
-/** Another table that the server made for this log, and has written to since it started. */
-async function otherLiveTable(
-  { ask, node }: Inspection,
-  { name }: ShippedTable,
-  isIdle: boolean,
-): Promise<string | undefined> {
-  const fullName = "concat(database, '.', name)";
-  const alike = await ask({
-    table: 'tables',
-    columns: { name: text(fullName) },
-    where: `engine LIKE '%MergeTree' AND NOT match(${fullName}, '^system[.]${name}(_[0-9]+)?$')
-      AND NOT match(name, '_log_[0-9]+$') AND startsWith(comment, ${literal(COMMENTS[name]!)})`,
-  });
-  if (alike.length === 0 || !node.tables.has('parts')) return isIdle ? alike[0]?.name : undefined;
-  const [written] = await ask({
-    table: 'parts',
-    columns: { name: text("concat(database, '.', table)") },
-    where: `concat(database, '.', table) IN ${list(alike.map((each) => each.name))} AND modification_time >= toDateTime(${Math.floor(node.startedAt)})`,
-    rest: 'LIMIT 1',
-  });
-  return written?.name;
-}
-
-async function isWrittenSinceStart({ ask, node }: Inspection, name: string): Promise<boolean> {
-  // A new config takes a restart, so a table that this run of the server created or wrote to is in use.
-  const second = Math.floor(node.startedAt);
-  const hasRow = async (where: string) =>
-    (await ask({ table: name, columns: { found: number('1') }, where, rest: 'LIMIT 1' })).length > 0;
-  const [[{ createdAt = 0 } = {}], isWritten] = await Promise.all([
-    ask({
-      table: 'tables',
-      columns: { createdAt: number('toUnixTimestamp(metadata_modification_time)') },
-      where: `${isTable(name)} AND engine = 'MergeTree'`,
-    }),
-    hasRow(
-      `${between(second)} AND toUnixTimestamp64Micro(event_time_microseconds) >= ${Math.floor(node.startedAt * 1e6)}`,
-    ),
-  ]);
-  if (isWritten || createdAt >= second) return true;
-  // The start may be a second earlier than it seems. A table that the run before made just then has that run's last rows.
-  return createdAt === second - 1 && !(await hasRow(between(second - LAST_ROWS_SECONDS)));
-}
-
-/** A table stays behind when its section is removed from the server's config, or names another table. */
-async function abandoned(inspection: Inspection, table: ShippedTable): Promise<Finding> {
-  const { node, ownQueriesAreDue } = inspection;
-  const { name } = table;
-  const exists = node.tables.has(name);
-  if (!Object.hasOwn(COMMENTS, name) || (exists && (await isWrittenSinceStart(inspection, name)))) return undefined;
-
-  const hasOwnQueries = exists && table.relation === 'is a query' && logsEveryQuery(node.settings);
-  // An archive made by CREATE TABLE ... AS has the log's comment too, so chtail's own rows are awaited before any verdict.
-  if (hasOwnQueries && !ownQueriesAreDue) return UNDECIDED;
-  const other = await otherLiveTable(inspection, table, !exists || hasOwnQueries);
-  const section = `<${name}> section of the server's config`;
-  if (other) {
-    const text = `the server writes this log to ${other}, and chtail reads only system.${name}`;
-    return {
-      level: 'fail',
-      table: name,
-      text,
-      fix: `In the ${section}, set <database>system</database> and <table>${name}</table>, and restart it.`,
-    };
-  }
-  if (!hasOwnQueries) return undefined;
-  return {
-    // An empty table may just have been truncated.
-    level: node.tables.get(name)!.rows > 0 ? 'fail' : 'warn',
-    table: name,
-    text: `the server no longer writes to system.${name}: it has no row since the server started, not even of chtail's own queries`,
-    fix: `Put back the ${section}, with <table>${name}</table>, and restart it. If it only flushes seldom, raise \`flush_wait\`.`,
   };
 }
 
@@ -227,6 +129,24 @@ async function unrecognisedOwnQueries(
   };
 }
 
+/** The setting may be any user's or any one query's, so only the rows show it. */
+async function unprofiledQueries({ ask, node }: Inspection, { name, relation }: ShippedTable): Promise<Finding> {
+  if (relation !== 'is a query' || !hasColumn(node, name)('ProfileEvents')) return undefined;
+  const [found] = await ask({
+    table: name,
+    columns: { user: text('user') },
+    where: `${between(Math.floor(node.now()) - UNPROFILED_SECONDS)} AND empty(ProfileEvents) AND toInt8(type) = 2 AND query_kind = 'Select' AND NOT ${HAS_OWN_ID}`,
+    rest: 'LIMIT 1',
+  });
+  if (!found) return undefined;
+  return {
+    level: 'warn',
+    table: name,
+    text: `queries of user ${found.user} are logged with log_profile_events = 0, so they have no CPU or I/O figures, and the metrics count their CPU as \`other\``,
+    fix: "Set log_profile_events = 1 in that user's profile, and in the queries' own settings.",
+  };
+}
+
 /** The checks begin together, so that `ask` can put their first questions in one statement. */
 export function inspectTable(inspection: Inspection, table: ShippedTable): Promise<Finding>[] {
   // Its rows are those of another table, which is inspected itself.
@@ -238,6 +158,8 @@ export function inspectTable(inspection: Inspection, table: ShippedTable): Promi
   return [
     abandoned(inspection, table),
     unrecognisedOwnQueries(inspection, table),
+    unprofiledQueries(inspection, table),
+    brokenParts(inspection.ask, inspection.node, table.name, inspection.config.backfill),
     ...[hiddenRows, otherHosts, silentShards].map((check) => check(inspection, table, found)),
   ];
 }

@@ -7,7 +7,7 @@ import type { Server } from '../clickhouse/server.js';
 import { literal } from '../clickhouse/sql.js';
 import { familyOf, isSystemKey, partsOf } from '../clickhouse/table-key.js';
 import type { FilterEpoch } from '../state/stream.js';
-import { layoutOf, type RowLayout, type Settings, type TableRead } from '../tables/table.js';
+import { layoutOf, timeOf, type RowLayout, type Settings, type TableRead } from '../tables/table.js';
 import { planRanges } from '../tail/ranges.js';
 import { ShortRead } from '../tail/tailer.js';
 import {
@@ -19,6 +19,7 @@ import {
   type Recount,
   type Stamped,
 } from '../tail/types.js';
+import type { NodeVersions } from './node-versions.js';
 import type { Slice } from './shared-reads.js';
 import type { Source } from './source.js';
 
@@ -65,6 +66,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
   private readonly key: string;
   private readonly server: Server;
   private readonly settings: Settings;
+  private readonly versions: NodeVersions;
   readonly trusted: boolean;
 
   /** Without `epochs`, the filters of the present config apply to every row. */
@@ -75,6 +77,7 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     epochs: readonly FilterEpoch[] = [],
   ) {
     this.server = source.server;
+    this.versions = source.versions;
     this.settings = source.settingsOf(node);
     this.from = table.joins?.rows ?? table.name;
     this.trusted = source.inspector.trusts(node, this.from);
@@ -183,10 +186,18 @@ export class TableReader<Row> implements Reader<Row & Stamped> {
     chunks: AsyncIterable<Slice<Row & Stamped>> | Slice<Row & Stamped>[],
   ): AsyncGenerator<Slice<Row & Stamped>> {
     let slice: Slice<Row & Stamped> = { rows: [], bytes: 0 };
+    let version: string | undefined;
     const maxRows = Math.min(this.settings.config.batch_size, MAX_SLICE_ROWS);
     for await (const chunk of chunks) {
       const rowBytes = chunk.bytes / chunk.rows.length;
       for (const row of chunk.rows) {
+        // A slice's records share a resource, which has the version.
+        const itsVersion = this.versions.at(this.node, timeOf(row));
+        if (itsVersion !== version && slice.rows.length > 0) {
+          yield slice;
+          slice = { rows: [], bytes: 0 };
+        }
+        version = itsVersion;
         slice.bytes += rowBytes;
         if (slice.rows.push(row) < maxRows && slice.bytes < MAX_SLICE_BYTES) continue;
         yield slice;

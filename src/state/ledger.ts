@@ -1,20 +1,16 @@
 import { extentOf, groupBy } from '../lists.js';
 import { isSumOf } from '../tail/copies.js';
-import {
-  decodeDetail,
-  detailOfIds,
-  encodeDetail,
-  MAX_DETAILED_ROWS,
-  type MinuteDetail,
-} from '../tail/minute-detail.js';
+import { decodeDetail, detailOfIds, encodeDetail, MAX_DETAILED_ROWS } from '../tail/minute-detail.js';
 import {
   CHECKSUM_MODULUS,
   idOf,
   minuteOf,
   type Checksummed,
+  type ClosedMinute,
   type Entry,
   type Fingerprint,
   type Ledger,
+  type MinuteDetail,
   type Position,
   type Range,
   type Stamped,
@@ -58,7 +54,6 @@ export class StoredLedger implements Ledger {
     private readonly database: Database,
     private readonly stream: number,
     public position: Position,
-    private readonly keepsDetail: boolean,
   ) {}
 
   fingerprints(): Map<number, Fingerprint> {
@@ -113,12 +108,19 @@ export class StoredLedger implements Ledger {
     return new Map(minutes.map(({ minute, ...tally }) => [minute, tally]));
   }
 
+  closedMinutesFrom(from: number): ClosedMinute[] {
+    const closed = this.tallies({ from: from + 59, to: this.position.closedBefore - 1 });
+    return [...closed]
+      .sort(([a], [b]) => a - b)
+      .map(([minute, tally]) => ({ minute, ...tally, detail: this.detailOf(minute) }));
+  }
+
   commit(entries: Entry[], position: Position, also?: () => void): void {
     const { origin, closedBefore, cursorUs, newest } = position;
     this.database.transaction(() => {
       this.add(entries);
       if (closedBefore > this.position.closedBefore) this.close(closedBefore);
-      // Minutes that open again will be acknowledged again.
+      // Minutes that open again are known by their rows from now on.
       if (closedBefore < this.position.closedBefore)
         this.database.run('DELETE FROM minutes WHERE stream = ? AND minute >= ?', this.stream, closedBefore);
       this.database.run(
@@ -250,16 +252,15 @@ export class StoredLedger implements Ledger {
     );
     for (const [minute, its] of groupBy(seconds, ({ second }) => minuteOf(second))) {
       const range = { from: minute, to: minute + 59 };
-      const detail = !this.keepsDetail
-        ? undefined
-        : its.reduce((sum, { rows }) => sum + rows, 0) <= MAX_DETAILED_ROWS
+      const detail =
+        its.reduce((sum, { rows }) => sum + rows, 0) <= MAX_DETAILED_ROWS
           ? detailOfIds(this.ids(range))
           : { seconds: new Map(its.map((tally) => [tally.second % 60, tally])) };
       database.run(
         `INSERT INTO minutes SELECT :stream, :from, ${SUMS}, :detail FROM ledger WHERE stream = :stream AND second BETWEEN :from AND :to
          ON CONFLICT DO UPDATE SET rows = rows + excluded.rows, checksum = (checksum + excluded.checksum) % ${CHECKSUM_MODULUS},
            filtered = filtered + excluded.filtered, refused = refused + excluded.refused, detail = NULL`,
-        { stream, ...range, detail: detail && encodeDetail(detail) },
+        { stream, ...range, detail: encodeDetail(detail) },
       );
     }
     database.run('DELETE FROM ledger WHERE stream = ? AND second < ?', stream, closedBefore);

@@ -47,9 +47,7 @@ export class StoredStream {
     this.id = id;
     this.key = keyOf(row);
     this.signal = row.signal || undefined;
-    // The destinations that chtail names itself start with a bracket, and `verify` never looks at them.
-    const verifiable = !row.destination.startsWith('(');
-    this.ledger = new StoredLedger(database, id, { origin, closedBefore, cursorUs, newest }, verifiable);
+    this.ledger = new StoredLedger(database, id, { origin, closedBefore, cursorUs, newest });
     this.ledger.undelivered = new Map(JSON.parse(row.undelivered) as [number, number][]);
     this.setAside = new SetAsideRecords(database, this.key);
     this.epochs = JSON.parse(row.filters) as FilterEpoch[];

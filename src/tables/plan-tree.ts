@@ -45,7 +45,7 @@ export const totalUs = (steps: readonly PlanStep[]): number => steps.reduce((sum
 export const costliestFirst = (steps: readonly PlanStep[]): PlanStep[] =>
   steps.toSorted((a, b) => b.elapsedUs - a.elapsedUs || a.pipelineUs - b.pipelineUs || a.ids[0]! - b.ids[0]!);
 
-function duration(us: number): string {
+export function showDuration(us: number): string {
   if (us >= 999_500) return `${(us / 1e6).toFixed(2)} s`;
   return `${(us / 1000).toFixed(us < 9950 ? 1 : 0)} ms`;
 }
@@ -121,12 +121,12 @@ export function planTree(all: readonly PlanStep[], describe: (step: PlanStep) =>
   const lineOf = (step: PlanStep) => {
     const description = describe(step);
     const figures = [
-      `${duration(step.elapsedUs)} (${Math.round((100 * step.elapsedUs) / total)}%)`,
+      `${showDuration(step.elapsedUs)} (${Math.round((100 * step.elapsedUs) / total)}%)`,
       // The last step sends its rows to the client, and the server does not count them as its output.
       ...(step.rows === 0 && !step.consumers.some(Boolean)
         ? []
         : [`${step.rows.toLocaleString('en-US')} ${step.rows === 1 ? 'row' : 'rows'}`]),
-      `waits ${duration(step.inputWaitUs)} in / ${duration(step.outputWaitUs)} out`,
+      `waits ${showDuration(step.inputWaitUs)} in / ${showDuration(step.outputWaitUs)} out`,
     ];
     return `${stepName(step)}${description && ` [${description}]`}: ${figures.join(', ')}`;
   };
@@ -146,6 +146,6 @@ export function planTree(all: readonly PlanStep[], describe: (step: PlanStep) =>
 
   const others = steps.filter((step) => !shown.has(step));
   if (others.length > 0)
-    lines.push(`${others.length} more ${others.length === 1 ? 'step' : 'steps'}: ${duration(totalUs(others))}`);
+    lines.push(`${others.length} more ${others.length === 1 ? 'step' : 'steps'}: ${showDuration(totalUs(others))}`);
   return lines.join('\n');
 }

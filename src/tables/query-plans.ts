@@ -8,7 +8,15 @@ import { spanIdFrom } from '../signals/ids.js';
 import { logIdentity } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import { Vocabulary, WORD } from '../signals/vocabulary.js';
-import { costliestFirst, planTree, processorName, stepName, totalUs, type PlanStep } from './plan-tree.js';
+import {
+  costliestFirst,
+  planTree,
+  processorName,
+  showDuration,
+  stepName,
+  totalUs,
+  type PlanStep,
+} from './plan-tree.js';
 import { hasFailed, isExcluded } from './query-filter.js';
 import { identityColumns, place, syntaxOfQuery } from './query-identity.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
@@ -20,6 +28,8 @@ import { expressionText } from './text-policy.js';
 
 const EVENT = 'clickhouse.query_plan';
 const MAX_DESCRIPTION_LENGTH = 80;
+/** Where the steps account for less of a query's duration than this, the costliest of them is not why it was slow. */
+const MIN_EXPLAINED_SHARE = 0.5;
 const WORDS = new RegExp(WORD, 'gu');
 
 const options = keys({ enabled });
@@ -80,12 +90,17 @@ export const queryPlans: LogTable<SlowQueryRow> = {
     const [costliest] = costliestFirst(plan);
     if (!costliest || cause?.excluded || isExcluded({ ...row, user }, config)) return {};
     const describe = descriptionMasker(row, config);
+    // The steps' times are summed over threads, so at least this much of the duration was spent in none of them.
+    const durationUs = row.durationMs * 1000;
+    const unexplainedUs = Math.max(0, durationUs - totalUs(plan));
+    const isExplained = totalUs(plan) >= MIN_EXPLAINED_SHARE * durationUs;
+    const caveat = `Unexplained: ${showDuration(unexplainedUs)} of ${showDuration(durationUs)} (${Math.floor((100 * unexplainedUs) / durationUs)}%) was spent in no step, such as in analysis, index lookups or waiting.\n`;
     return {
       log: {
         timeUs: timeOf(row),
         severity: INFO,
         eventName: EVENT,
-        body: planTree(plan, describe),
+        body: (isExplained ? '' : caveat) + planTree(plan, describe),
         attributes: [
           // The query's own log is made from the same row.
           logIdentity(EVENT, `${uidOf(row)}-plan`),
@@ -97,12 +112,17 @@ export const queryPlans: LogTable<SlowQueryRow> = {
             'clickhouse.duration_ms': row.durationMs,
             'clickhouse.plan.steps': plan.length,
             'clickhouse.plan.elapsed_us': totalUs(plan),
-            'clickhouse.plan.costliest_step': stepName(costliest),
-            'clickhouse.plan.costliest_description': describe(costliest) || undefined,
-            'clickhouse.plan.costliest_processor': processorName(costliest),
-            'clickhouse.plan.costliest_elapsed_us': costliest.elapsedUs,
-            'clickhouse.plan.costliest_rows': costliest.rows,
+            'clickhouse.plan.unexplained_us': unexplainedUs,
           },
+          !isExplained
+            ? {}
+            : {
+                'clickhouse.plan.costliest_step': stepName(costliest),
+                'clickhouse.plan.costliest_description': describe(costliest) || undefined,
+                'clickhouse.plan.costliest_processor': processorName(costliest),
+                'clickhouse.plan.costliest_elapsed_us': costliest.elapsedUs,
+                'clickhouse.plan.costliest_rows': costliest.rows,
+              },
         ],
         traceId: cause?.traceId ?? place(row, caller).traceId,
         spanId: row.copy === 0 ? row.spanId : spanIdFrom(row.spanId, row.copy),

@@ -11,12 +11,11 @@ const usedBy = (use: SupportTable['usedBy'], names: string[]): SupportTable[] =>
 export const SUPPORT_TABLES: SupportTable[] = [
   ...usedBy('trace context', ['mutations']),
   ...usedBy('start-up trace', ['asynchronous_loader']),
-  ...usedBy('coverage', ['events', 'parts', 'processes', 'user_processes']),
+  ...usedBy('coverage', ['detached_parts', 'disks', 'events', 'parts', 'processes', 'user_processes']),
   ...usedBy('metrics', [
     'asynchronous_metric_log',
     'asynchronous_metrics',
     'dictionaries',
-    'disks',
     'merges',
     'metric_log',
     'metrics',

@@ -12,7 +12,7 @@ import { logLineText } from './text-policy.js';
 
 const EVENT = 'clickhouse.server_log';
 
-const TEXT_LOG_LEVELS = [
+export const TEXT_LOG_LEVELS = [
   'fatal',
   'critical',
   'error',

@@ -6,6 +6,7 @@ import { syntaxOf } from '../signals/dialects.js';
 import { logIdentity, type Log } from '../signals/records.js';
 import { INFO } from '../signals/severity.js';
 import type { Range } from '../tail/types.js';
+import { POSSIBLE_DURATION_SQL, possibleSql } from './possible-amounts.js';
 import { filteredSql } from './query-filter.js';
 import { dialectSql } from './query-identity.js';
 import { QUERY_LOG_ROWS } from './query-log.js';
@@ -30,11 +31,11 @@ function columns(has: HasColumn, { config }: Settings, period: string) {
     errors: number('countIf(toInt8(type) > 2 AND (is_initial_query OR exception_code != 735))'),
     unparsed: number("countIf(exception_code = 62 OR query_kind IN ('', 'None'))"),
     dialect: text(`maxIf(${dialectSql(has)}, ${dialectSql(has)} != 'clickhouse')`),
-    cpuUs: number(`sum(${cpuSql(has) || 0})`),
-    durationMs: number('sum(query_duration_ms)'),
-    readBytes: count('sum(read_bytes)'),
-    writtenBytes: count("sumIf(written_bytes, query_kind != 'AsyncInsertFlush')"),
-    diskReadBytes: count(`sum(${profileEvent(has, 'OSReadBytes') || 0})`),
+    cpuUs: number(`sum(${possibleSql(cpuSql(has), 'cpuUs')})`),
+    durationMs: number(`sum(${POSSIBLE_DURATION_SQL})`),
+    readBytes: count(`sum(${possibleSql('read_bytes', 'diskRead')})`),
+    writtenBytes: count(`sumIf(${possibleSql('written_bytes', 'diskWrite')}, query_kind != 'AsyncInsertFlush')`),
+    diskReadBytes: count(`sum(${possibleSql(profileEvent(has, 'OSReadBytes'), 'diskRead')})`),
     peakMemory: count('max(memory_usage)'),
     kind: text('max(toString(query_kind))'),
     tables: text(cut(`maxIf(arrayStringConcat(tables, ', '), ${shown})`, 4096)),

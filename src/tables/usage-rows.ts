@@ -63,6 +63,7 @@ export interface ViewUsage {
   /** As `database.table`, with backticks where needed. */
   target: string;
   cpuUs: number;
+  durationMs: number;
 }
 
 export interface FailedEntry extends TableName {
@@ -141,7 +142,11 @@ export const VIEW_TARGET = "if(view_target = '', view_name, view_target)";
 export const backgroundViewUsage: TableRead<ViewUsage> = {
   ...QUERY_VIEWS_LOG_ROWS,
   filters: () => [`(${VIEW_QUERY_ID} = '' OR match(${VIEW_QUERY_ID}, '${POOL_TASK_ID}'))`],
-  columns: (has) => ({ target: text(VIEW_TARGET), cpuUs: number(cpuSql(has) || '0') }),
+  columns: (has) => ({
+    target: text(VIEW_TARGET),
+    cpuUs: number(cpuSql(has) || '0'),
+    durationMs: number('view_duration_ms'),
+  }),
 };
 
 export const failedEntries: TableRead<FailedEntry> = {

@@ -1,14 +1,11 @@
 import { groupBy } from '../lists.js';
 import { plus } from './copies.js';
-import { idOf, type Checksummed, type Stamped } from './types.js';
+import { idOf, type Checksummed, type MinuteDetail, type Stamped } from './types.js';
 
 // A count and a checksum show that a minute has changed, but not whether rows came or went. So a closed minute also
 // keeps what fits in about a kilobyte: the ids of its rows, or failing that a count and a checksum for each second.
 
 export const MAX_DETAILED_ROWS = 256;
-
-/** Ids are cut to their low 32 bits. Seconds go by their number within the minute. */
-export type MinuteDetail = { ids: ReadonlySet<number> } | { seconds: ReadonlyMap<number, Checksummed> };
 
 const [IDS, SECONDS] = [1, 2];
 const NO_ROWS: Checksummed = { rows: 0, checksum: 0 };

@@ -1,3 +1,5 @@
+import { copyCounter } from './copies.js';
+import { unprovenRows } from './minute-detail.js';
 import { Page, type Answered } from './page.js';
 import { RangeRead } from './range-read.js';
 import { planRanges, type PlannedRange } from './ranges.js';
@@ -6,6 +8,7 @@ import {
   idOf,
   minuteOf,
   type Bucket,
+  type ClosedMinute,
   type Fingerprint,
   type Ledger,
   type Position,
@@ -132,7 +135,7 @@ export class Tailer<Row extends Stamped> {
     sizes: Sizes,
   ): AsyncGenerator<PlannedRange, Failure | undefined> {
     const now = reader.now();
-    this.rewindIfAhead(now);
+    if (this.isAhead(now)) await this.rewind(reader, now);
     const { closedBefore, newest } = this.ledger.position;
     let from = Math.max(closedBefore, recount === 'whole' ? 0 : Math.min(newest - RECENT_SECONDS, this.unfinished));
     const round: Round<Failure> = {
@@ -300,12 +303,14 @@ export class Tailer<Row extends Stamped> {
     return newest > now + this.lateWindowSeconds || closedBefore > now + RECENT_SECONDS;
   }
 
-  /** After a wrong clock is put right, new rows are stamped before the window. Repeating rows beats losing them. */
-  private rewindIfAhead(now: number): void {
-    if (!this.isAhead(now)) return;
+  /** After a wrong clock is put right, new rows are stamped before the window, so the window moves back to them. */
+  private async rewind(reader: Reader<Row>, now: number): Promise<void> {
     const { origin, closedBefore, newest } = this.ledger.position;
     this.flushedTo = 0;
     const start = minuteOf(Math.floor(now - this.lateWindowSeconds));
+    // The latest minute goes first, so that the position is sound wherever this is cut short.
+    for (const minute of this.ledger.closedMinutesFrom(start).reverse()) await this.reopen(reader, minute);
+    for (const [second, fingerprint] of this.ledger.fingerprints()) this.settled.set(second, fingerprint);
     this.ledger.commit([], {
       origin: Math.min(origin, start),
       closedBefore: Math.min(closedBefore, start),
@@ -313,5 +318,17 @@ export class Tailer<Row extends Stamped> {
       newest: 0,
     });
     this.events.rewound(Math.max(newest, closedBefore) - now);
+  }
+
+  /** Puts back in the ledger those rows of a closed minute that it shows to have been acknowledged, so that they do not count twice. */
+  private async reopen(reader: Reader<Row>, { minute, detail, ...tally }: ClosedMinute): Promise<void> {
+    const rows = await reader.stamps({ from: Math.max(minute, this.ledger.position.origin), to: minute + 59 });
+    rows.forEach(copyCounter());
+    const unproven = new Set(unprovenRows(rows, tally, detail).flatMap((group) => group.rows));
+    // Only how many were refused or filtered is known, and not which.
+    const statusAt = (i: number) =>
+      i < tally.refused ? 'refused' : i < tally.refused + tally.filtered ? 'filtered' : 'sent';
+    const entries = rows.filter((row) => !unproven.has(row)).map((row, i) => entryOf(row, statusAt(i)));
+    this.ledger.commit(entries, { ...this.ledger.position, closedBefore: minute });
   }
 }

@@ -46,6 +46,8 @@ export interface Reader<Row extends Stamped> {
   count(from: number, to: number | undefined, limit: number, closing: boolean): Promise<Bucket[]>;
   /** By the first second of each minute. */
   minutes(range: Range): Promise<Map<number, Checksummed>>;
+  /** The stamps of the wanted rows, without the rest of them. */
+  stamps(range: Range): Promise<Stamped[]>;
   /** The wanted rows, no more than a page at a time. It may end early without saying so. */
   slices(range: Range): AsyncIterable<Row[]>;
 }
@@ -103,6 +105,16 @@ export interface Entry extends Stamped {
   status: Exclude<RowStatus, 'deferred'>;
 }
 
+/** Ids are cut to their low 32 bits. Seconds go by their number within the minute. */
+export type MinuteDetail = { ids: ReadonlySet<number> } | { seconds: ReadonlyMap<number, Checksummed> };
+
+export interface ClosedMinute extends Checksummed {
+  minute: number;
+  filtered: number;
+  refused: number;
+  detail: MinuteDetail | undefined;
+}
+
 export interface Ledger {
   readonly position: Position;
   /** Some of the seconds that had undelivered rows when they were last counted, with how many rows each had in all. */
@@ -117,6 +129,8 @@ export interface Ledger {
   othersHaveClosed(range: Range): boolean;
   /** Whether a minute's rows are just those acknowledged here plus other nodes' whole minutes. */
   accountsFor(minute: number, found: Checksummed): boolean;
+  /** Those that have rows, in order. */
+  closedMinutesFrom(minute: number): ClosedMinute[];
   /** One durable transaction. */
   commit(entries: Entry[], position: Position, also?: () => void): void;
 }

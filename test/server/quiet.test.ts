@@ -1,4 +1,5 @@
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { clock } from '../../src/clock.js';
 import { parseConfig } from '../../src/load-config.js';
 import { StreamScheduler } from '../../src/pipeline/stream-scheduler.js';
 import { Source } from '../../src/source/source.js';
@@ -20,13 +21,14 @@ beforeEach(() => emptyLogs(...servers));
 const RECENT = 0;
 const WHOLE = 60_000;
 
-const secondsAgo = (seconds: number) => (vi.getRealSystemTime() - 1000 * seconds) * 1000;
+const secondsAgo = (seconds: number) => (Date.now() - 1000 * seconds) * 1000;
 
 async function quietLane(more: object = {}) {
-  vi.useFakeTimers({ toFake: ['Date'] });
+  let now = clock.now();
+  const stopped = vi.spyOn(clock, 'now').mockImplementation(() => now);
   const config = parseConfig({ sources: [{ name: 'quiet', url: servers[0].url, ...READER, ...more }] }).sources[0];
   const source = new Source(config, []);
-  onTestFinished(() => (source.close(), void vi.useRealTimers()));
+  onTestFinished(() => (source.close(), stopped.mockRestore()));
   const request = vi.spyOn(source.server.connection.transport, 'request');
   const received: string[] = [];
   const sink = () => async (rows: any[]) => {
@@ -45,7 +47,7 @@ async function quietLane(more: object = {}) {
 
   /** Polls after a flush, and returns the kinds of statement that followed the heartbeat. */
   async function poll(laterMs: number): Promise<string[]> {
-    vi.setSystemTime(Date.now() + laterMs);
+    now += laterMs;
     await Promise.all(servers.map((server) => server.flush()));
     const nodes = await source.discover(false);
     request.mockClear();

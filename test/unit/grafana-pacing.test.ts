@@ -1,6 +1,7 @@
 import { SpanKind } from '@opentelemetry/api';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { stringify } from 'yaml';
+import { clock } from '../../src/clock.js';
 import { createDestination } from '../../src/destinations/index.js';
 import { encode } from '../../src/destinations/otlp/encode.js';
 import { Exporter } from '../../src/export/exporter.js';
@@ -9,10 +10,6 @@ import { createLogger } from '../../src/internal-events/logger.js';
 import { Monitor } from '../../src/internal-events/monitor.js';
 import type { Batch } from '../../src/signals/records.js';
 import { load, sourceWith } from '../support/config.js';
-
-/** Time passes only while something waits. */
-const clock = vi.hoisted(() => ({ now: 0 }));
-vi.mock('node:timers/promises', () => ({ setTimeout: async (ms: number) => void (clock.now += ms) }));
 
 const GRAFANA = {
   name: 'grafana',
@@ -24,14 +21,16 @@ const GRAFANA = {
 
 /** Sends records of about 1 KB through a `grafana_cloud` destination whose requests are only written down. */
 async function send(signal: 'traces' | 'logs', count: number, more: object = {}) {
-  clock.now = 0;
-  const now = vi.spyOn(performance, 'now').mockImplementation(() => clock.now);
-  onTestFinished(() => now.mockRestore());
+  // Time passes only while something waits.
+  let now = 0;
+  vi.spyOn(clock, 'now').mockImplementation(() => now);
+  vi.spyOn(clock, 'sleep').mockImplementation(async (ms) => void (now += ms));
+  onTestFinished(() => void vi.restoreAllMocks());
   const { destinations } = load(sourceWith() + stringify({ destinations: [{ ...GRAFANA, ...more }] }));
   const destination = await createDestination(destinations[0]);
   const bytesBySecond: number[] = [];
   destination.send = async (batch: Batch) => {
-    const second = Math.floor(clock.now / 1000);
+    const second = Math.floor(now / 1000);
     bytesBySecond[second] = (bytesBySecond[second] ?? 0) + encode(batch, 'protobuf').length;
     return { kind: 'accepted' };
   };

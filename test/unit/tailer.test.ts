@@ -69,6 +69,8 @@ class World {
           .sort((a, b) => a.second - b.second)
           .slice(0, limit),
       minutes: async () => new Map(),
+      stamps: async ({ from, to }) =>
+        table.filter(({ second }) => second >= from && second <= to).map((row) => ({ ...row })),
       async *slices({ from, to }) {
         const rows = table.filter(({ second }) => second >= from && second <= to).map((row) => ({ ...row }));
         for (const some of chunksOf(
@@ -205,6 +207,26 @@ test('when the clock is set back, the position follows it', async () => {
   await world.poll('recent');
   expect(world.received.sort()).toEqual(world.expected());
   expect(world.events).toEqual(['rewound']);
+});
+
+test('a clock that is set back over closed minutes repeats none of their rows', async () => {
+  const world = new World(100);
+  // One minute has too many rows to keep their ids, and is known by its seconds.
+  for (let second = 0; second < 1200; second += 7) world.add(START + second);
+  for (let i = 0; i < 300; i++) world.add(START + 300 + (i % 20), i + 1);
+  world.now += 1200;
+  await world.poll('whole');
+  expect(world.ledger.position.closedBefore).toBeGreaterThan(START + 1000);
+
+  world.now = START + 330;
+  world.add(world.now, 5);
+  await world.poll('recent');
+  for (const second of [336, 700, 1197]) {
+    world.add((world.now = START + second), 9);
+    await world.poll('whole');
+  }
+  expect(world.received.sort()).toEqual(world.expected());
+  expect(world.events.filter((event) => event !== 'late')).toEqual(['rewound']);
 });
 
 test('identical rows are numbered, however many others come between them', () => {

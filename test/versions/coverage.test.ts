@@ -111,3 +111,37 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     expect(await agent.json('verify')).toMatchObject({ code: 0, unlogged_queries: before.unlogged_queries + 3 });
   });
 });
+
+describe.each(FULL_VERSIONS)('in a cluster of %s', (version) => {
+  test('each node is held against its own count and its own settings', async () => {
+    const nodes = await ownServers({ version, flushMs: 300 }, { version, flushMs: 300 });
+    const { agent } = await scene(nodes[0].url, { cluster: 'default' });
+    await agent.once();
+    for (let i = 0; i < 40; i++) await nodes[0].sql('SELECT 1', { user: 'alice' });
+    for (let i = 0; i < 10; i++) await nodes[1].sql('SELECT 1', { user: 'bob', params: { log_queries: 0 } });
+    const { coverage } = await agent.json('verify');
+    const others = ({ options }: ClickHouse) =>
+      coverage
+        .find(({ node }: any) => node.endsWith(`:${options.tcpPort}`))
+        .users.filter((user: string) => user !== 'default');
+    expect(nodes.map(others)).toEqual([[], ['bob']]);
+
+    const filter = { additional_table_filters: "{'system.query_log': 'user != \\'bob\\''}" };
+    await nodes[1].restart({ users: { chtail: { password: READER.password, settings: { readonly: 1, ...filter } } } });
+    const { stdout } = await agent.exec('check');
+    const [first, second] = nodes.map(({ options }) =>
+      stdout.split(/ok +node /).find((part) => new RegExp(`^\\S+:${options.tcpPort}:`).test(part)),
+    );
+    expect(first).not.toContain('additional_table_filters');
+    expect(second).toContain('has additional_table_filters');
+  });
+});
+
+test("Cloud's own users are not reported for their unlogged queries", async () => {
+  const [server] = await ownServers({ version: '25.8', flushMs: 300, users: { 'monitoring-internal': {} } });
+  const { agent } = await scene(server.url, { exclude_internal_users: true });
+  await agent.once();
+  for (const user of ['monitoring-internal', 'alice'])
+    await server.sql('SELECT 1', { user, params: { log_queries: 0 } });
+  expect((await unloggedOf(server, await agent.json('verify'))).others).toEqual(['alice']);
+});

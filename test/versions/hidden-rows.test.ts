@@ -1,3 +1,5 @@
+import { readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import type { Chtail } from '../support/agent.js';
 import { FULL_VERSIONS, READER } from '../support/clickhouse.js';
@@ -124,6 +126,59 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     await server.restart({ without: [], tableNames: { query_log: 'queries', text_log: 'lines' } });
     await runQueries(server, 'elsewhere-', 1);
     expect(await expectAllToSay(agent, /the server writes this log to system\.queries/)).toContain('to system.lines');
+  });
+
+  test('a text_log and a part_log that are no longer written are named once they are owed a row', async () => {
+    const [server] = await ownServers({ version, flushMs: 300 });
+    const work = async () => {
+      await server.sql('INSERT INTO t VALUES (1)');
+      await server.sql('SELECT nothing').catch(() => {});
+    };
+    await server.sql('CREATE TABLE t (n UInt8) ENGINE = MergeTree ORDER BY n');
+    await work();
+    const { agent } = await scene(server.url);
+    await server.restart({ without: ['text_log', 'part_log'] });
+    // A start is known only to a second.
+    await eventually(async () => Number(await server.quietly('SELECT uptime()')) >= 2);
+    await work();
+    expect(await expectAllToSay(agent, /no longer writes to system\.text_log/)).toMatch(
+      /no longer writes to system\.part_log.*although it has written parts/,
+    );
+  });
+
+  test('a broken part that the server has detached is named, until the printed statement drops it', async () => {
+    const [server] = await ownServers({ version, flushMs: 300 });
+    await runQueries(server, 'lost-', 10);
+    await server.halt();
+    const directory = join(server.directory, 'db/data/system/query_log');
+    for (const part of readdirSync(directory).filter((name) => /^\d/.test(name)))
+      writeFileSync(join(directory, part, 'count.txt'), '');
+    await server.boot();
+    const { agent } = await scene(server.url);
+    const printed = await expectAllToSay(agent, /has detached .*broken parts? of system\.query_log/);
+    for (const statement of printed.match(/ALTER TABLE .*/g)!) await server.quietly(statement);
+    await agent.once();
+  });
+
+  test('a full disk is named, and not taken for a section that is missing', async () => {
+    const [server] = await ownServers({ version, flushMs: 300 });
+    await runQueries(server, 'old-', 1);
+    const disk = '<default><keep_free_space_bytes>999999999999999</keep_free_space_bytes></default>';
+    await server.restart({ xml: `<storage_configuration><disks>${disk}</disks></storage_configuration>` });
+    const { agent } = await scene(server.url);
+    expect(await expectAllToSay(agent, /the server's disk is full/)).not.toContain('no longer writes');
+  });
+
+  test('a running agent says whose queries have no CPU figures', async () => {
+    const [server] = await ownServers({
+      version,
+      flushMs: 300,
+      users: { bob: { settings: { log_profile_events: 0 } } },
+    });
+    const { agent } = await scene(server.url);
+    const running = agent.start('run');
+    await server.sql('SELECT 1', { user: 'bob' });
+    await eventually(() => logged(running.stderr, /queries of user bob are logged with log_profile_events = 0/)[0]);
   });
 
   test.each([

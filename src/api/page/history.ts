@@ -1,3 +1,4 @@
+import { clock } from '../../clock.js';
 import type { SourceConfig } from '../../config/schema.js';
 import type { Snapshot } from '../../metrics/metrics-exporter.js';
 import { WINDOW_US } from './points.js';
@@ -28,9 +29,9 @@ export class History {
       };
       timeline.add(snapshot);
       rankings.add(snapshot);
-      this.nodes.set(key, { seenAt: Date.now(), timeline, rankings });
+      this.nodes.set(key, { seenAt: clock.now(), timeline, rankings });
     }
-    for (const [key, { seenAt }] of this.nodes) if (Date.now() - seenAt > WINDOW_US / 1000) this.nodes.delete(key);
+    for (const [key, { seenAt }] of this.nodes) if (clock.now() - seenAt > WINDOW_US / 1000) this.nodes.delete(key);
   }
 
   list(): { source: string; node: string }[] {

@@ -1,5 +1,6 @@
 import { Asleep, SourceError } from '../../clickhouse/errors.js';
 import { hasColumn, type Node } from '../../clickhouse/node.js';
+import { clock } from '../../clock.js';
 import { slowTickMs } from '../../source/slow-tick.js';
 import type { Source } from '../../source/source.js';
 import { shapeText, topShapes, type Shape } from '../../tables/top-queries.js';
@@ -26,7 +27,7 @@ async function read(source: Source, node: Node): Promise<ShapeReport> {
   try {
     const shapes = (await source.server.ask(node, select)).sort((a, b) => b.cpuUs - a.cpuUs).slice(0, MAX_SHAPES);
     return {
-      readAt: Date.now(),
+      readAt: clock.wall(),
       shapes: shapes.map((shape) => {
         // Field by field, because a shape holds its text unmasked.
         const { hash, calls, errors, cpuUs, durationMs, readBytes, peakMemory } = shape;
@@ -50,14 +51,14 @@ export class Shapes {
     if (!node) return none('The node does not answer.');
     if (!node.tables.has('query_log')) return none('system.query_log is missing or not granted.');
 
-    const startedAt = Date.now();
+    const startedAt = clock.now();
     for (const [key, { expiresAt }] of this.cache) if (expiresAt < startedAt) this.cache.delete(key);
     const key = JSON.stringify([source.name, nodeId]);
     if (!this.cache.has(key)) {
-      const rest = () => Math.max(slowTickMs(poll_interval), REST_FACTOR * (Date.now() - startedAt));
+      const rest = () => Math.max(slowTickMs(poll_interval), REST_FACTOR * (clock.now() - startedAt));
       const entry = {
         expiresAt: Infinity,
-        report: read(source, node).finally(() => void (entry.expiresAt = Date.now() + rest())),
+        report: read(source, node).finally(() => void (entry.expiresAt = clock.now() + rest())),
       };
       this.cache.set(key, entry);
     }

@@ -1,3 +1,4 @@
+import { clock } from '../../clock.js';
 import { untilAborted } from '../../net/abort.js';
 import { Asleep } from '../errors.js';
 import type { Transport } from '../transport.js';
@@ -28,7 +29,7 @@ export class IdleGuard {
           this.pauses = 0;
           throw new Asleep(`the service is ${state}`);
         }
-        if (Date.now() < this.pausedUntil)
+        if (clock.now() < this.pausedUntil)
           throw new Asleep('no user is querying, so polling pauses to let the service idle');
         return transport.request(sql, signal);
       },
@@ -44,7 +45,7 @@ export class IdleGuard {
   /** Cloud may wait longer than the configured timeout, so each pause that did not end in idling doubles the next. */
   async pause(): Promise<void> {
     const shortest = 1.25 * idleTimeoutMs(await this.service()) + this.api.fairIntervalMs;
-    this.pausedUntil = Date.now() + Math.max(shortest, Math.min(shortest * 2 ** this.pauses++, MAX_PAUSE_MS));
+    this.pausedUntil = clock.now() + Math.max(shortest, Math.min(shortest * 2 ** this.pauses++, MAX_PAUSE_MS));
   }
 
   usersAreActive(): void {
@@ -52,9 +53,9 @@ export class IdleGuard {
   }
 
   private service(): Promise<Service> {
-    if (!this.latest || Date.now() - this.latest.at > this.api.fairIntervalMs) {
+    if (!this.latest || clock.now() - this.latest.at > this.api.fairIntervalMs) {
       // Its age counts from the answer, and until then everyone waits for the same request.
-      const latest = { at: Infinity, service: this.api.service().finally(() => (latest.at = Date.now())) };
+      const latest = { at: Infinity, service: this.api.service().finally(() => (latest.at = clock.now())) };
       this.latest = latest;
     }
     return this.latest.service;

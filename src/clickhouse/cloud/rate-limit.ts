@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pThrottle from 'p-throttle';
+import { clock } from '../../clock.js';
 import { untilAborted } from '../../net/abort.js';
 
 /** A key may make 10 requests in 10 s. One is left over, for a command run beside the agent. */
@@ -32,13 +32,14 @@ export class RateLimit {
   }
 
   async waitForTurn(signal: AbortSignal): Promise<void> {
-    const pauseMs = this.pausedUntil - Date.now();
-    if (pauseMs > 0) await sleep(pauseMs, undefined, { signal });
+    const pauseMs = this.pausedUntil - clock.now();
+    if (pauseMs > 0) await clock.sleep(pauseMs, signal);
+    signal.throwIfAborted();
     await untilAborted(Promise.resolve(this.throttled()), signal);
   }
 
   /** After a 429. Something else is using the key, so it is left a whole window. */
   pause(): void {
-    this.pausedUntil = Date.now() + WINDOW_MS;
+    this.pausedUntil = clock.now() + WINDOW_MS;
   }
 }

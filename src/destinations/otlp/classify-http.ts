@@ -1,3 +1,4 @@
+import { clock } from '../../clock.js';
 import { excerpt, proxyDoubt } from '../../net/explain.js';
 import type { Response } from '../../net/request.js';
 import type { Outcome } from '../destination.js';
@@ -38,7 +39,7 @@ function errorText(response: Response): string {
   }
 }
 
-export function retryAfterMs(header: string | undefined, now = Date.now()): number | undefined {
+export function retryAfterMs(header: string | undefined, now = clock.wall()): number | undefined {
   if (!header) return undefined;
   const ms = /^\s*\d+(\.\d+)?\s*$/.test(header) ? Number(header) * 1000 : Date.parse(header) - now;
   return Number.isNaN(ms) ? undefined : Math.max(0, ms);
