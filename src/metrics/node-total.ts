@@ -6,6 +6,7 @@ import type { Amounts } from '../tables/usage-rows.js';
 import { growth, zero } from './amounts.js';
 import { spanOf, type TimeSpan } from './intervals.js';
 import type { MetricRead } from './isolated-reads.js';
+import { KEY_VALUES } from './keyed-metrics.js';
 
 // Reads what a whole node has used: its own counters, and its cgroup's CPU time. The OS figures include other
 // processes, so they give only the number of cores.
@@ -106,7 +107,7 @@ function readCgroup(ask: Ask, node: Node, mark: TotalMark) {
 async function readCores(ask: Ask): Promise<number | undefined> {
   const [row] = await ask({
     table: 'asynchronous_metrics',
-    columns: { cores: number('count()') },
+    columns: { cores: number(`greatest(countIf(metric != 'OSUserTimeCPU'), sum(length(${KEY_VALUES})))`) },
     where: "startsWith(metric, 'OSUserTimeCPU')",
   });
   return row?.cores || undefined;

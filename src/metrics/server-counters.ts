@@ -1,8 +1,9 @@
-import { number, text } from '../clickhouse/columns.js';
+import { json, number, text } from '../clickhouse/columns.js';
 import { list, literal } from '../clickhouse/sql.js';
 import type { Ask } from '../clickhouse/together.js';
 import type { Metric } from '../signals/records.js';
 import type { MetricRead } from './isolated-reads.js';
+import { KEY_VALUES, legacyNameSql } from './keyed-metrics.js';
 
 // The server's own counters and gauges, named as on its Prometheus endpoint.
 
@@ -56,20 +57,34 @@ export interface CounterStarts {
   byName?: Record<string, number>;
 }
 
-async function readFamily(
-  ask: Ask,
-  { table, column, prefix, kind, defaults }: Family,
-  include: string | undefined,
-): Promise<Map<string, number>> {
-  const name = `concat('${prefix}', replaceRegexpAll(${column}, '[^a-zA-Z0-9_]', '_'))`;
+const nameSql = (prefix: string, name: string) =>
+  `concat('${prefix}', replaceRegexpAll(${name}, '[^a-zA-Z0-9_]', '_'))`;
+
+/** The values of the metrics that hold a map, each under the name that it had as a row. None is sent by default. */
+async function readKeyed(ask: Ask, { table, prefix }: Family, include: string) {
+  const named = `arrayMap((k, v) -> (${nameSql(prefix, legacyNameSql('toString(k)'))}, v), mapKeys(${KEY_VALUES}), mapValues(${KEY_VALUES}))`;
   const rows = await ask({
     table,
-    columns: { name: text(include ? name : `concat('${prefix}', ${column})`), value: number('toFloat64(value)') },
-    where: `${column} IN ${list(defaults)}${include ? ` OR match(${name}, ${literal(include)})` : ''}`,
+    columns: { pairs: json<[string, number][]>(`arrayFilter(pair -> match(pair.1, ${literal(include)}), ${named})`) },
+    where: 'isNaN(value)',
   });
+  return rows.flatMap(({ pairs }) => pairs.map(([name, value]) => ({ name, value })));
+}
+
+async function readFamily(ask: Ask, family: Family, include: string | undefined): Promise<Map<string, number>> {
+  const { table, column, prefix, kind, defaults } = family;
+  const name = nameSql(prefix, column);
+  const [rows, keyed] = await Promise.all([
+    ask({
+      table,
+      columns: { name: text(include ? name : `concat('${prefix}', ${column})`), value: number('toFloat64(value)') },
+      where: `${column} IN ${list(defaults)}${include ? ` OR match(${name}, ${literal(include)})` : ''}`,
+    }),
+    include && table === 'asynchronous_metrics' ? readKeyed(ask, family, include) : [],
+  ]);
   // system.events leaves out what is still 0, and a rate needs the 0 to see the first increase.
   const values = new Map(kind === 'sum' ? defaults.map((event) => [prefix + event, 0]) : []);
-  for (const row of rows) if (Number.isFinite(row.value)) values.set(row.name, row.value);
+  for (const row of [...rows, ...keyed]) if (Number.isFinite(row.value)) values.set(row.name, row.value);
   return values;
 }
 
