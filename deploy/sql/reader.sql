@@ -2,9 +2,64 @@
 --   clickhouse-client --param_password="$PASSWORD" --queries-file reader.sql
 -- `chtail grants` prints the same for your own config and version, with ON CLUSTER.
 
-CREATE SETTINGS PROFILE IF NOT EXISTS chtail_reader;
 CREATE USER IF NOT EXISTS chtail IDENTIFIED BY {password:String};
+CREATE SETTINGS PROFILE IF NOT EXISTS chtail_reader SETTINGS readonly = 1 TO chtail;
 
+-- An upgrade renames a log table to query_log_0, query_log_1 and so on, with rows that may still be unread.
+GRANT SELECT ON system.query_log, SELECT ON system.query_log_0, SELECT ON system.query_log_1,
+    SELECT ON system.query_log_2, SELECT ON system.query_log_3, SELECT ON system.query_log_4,
+    SELECT ON system.query_log_5, SELECT ON system.query_log_6, SELECT ON system.query_log_7,
+    SELECT ON system.query_log_8, SELECT ON system.query_log_9 TO chtail;
+GRANT SELECT ON system.text_log, SELECT ON system.text_log_0, SELECT ON system.text_log_1,
+    SELECT ON system.text_log_2, SELECT ON system.text_log_3, SELECT ON system.text_log_4,
+    SELECT ON system.text_log_5, SELECT ON system.text_log_6, SELECT ON system.text_log_7,
+    SELECT ON system.text_log_8, SELECT ON system.text_log_9 TO chtail;
+GRANT SELECT ON system.part_log, SELECT ON system.part_log_0, SELECT ON system.part_log_1,
+    SELECT ON system.part_log_2, SELECT ON system.part_log_3, SELECT ON system.part_log_4,
+    SELECT ON system.part_log_5, SELECT ON system.part_log_6, SELECT ON system.part_log_7,
+    SELECT ON system.part_log_8, SELECT ON system.part_log_9 TO chtail;
+GRANT SELECT ON system.predicate_statistics_log, SELECT ON system.predicate_statistics_log_0, SELECT ON system.predicate_statistics_log_1,
+    SELECT ON system.predicate_statistics_log_2, SELECT ON system.predicate_statistics_log_3, SELECT ON system.predicate_statistics_log_4,
+    SELECT ON system.predicate_statistics_log_5, SELECT ON system.predicate_statistics_log_6, SELECT ON system.predicate_statistics_log_7,
+    SELECT ON system.predicate_statistics_log_8, SELECT ON system.predicate_statistics_log_9 TO chtail;
+GRANT SELECT ON system.query_views_log, SELECT ON system.query_views_log_0, SELECT ON system.query_views_log_1,
+    SELECT ON system.query_views_log_2, SELECT ON system.query_views_log_3, SELECT ON system.query_views_log_4,
+    SELECT ON system.query_views_log_5, SELECT ON system.query_views_log_6, SELECT ON system.query_views_log_7,
+    SELECT ON system.query_views_log_8, SELECT ON system.query_views_log_9 TO chtail;
+GRANT SELECT ON system.asynchronous_insert_log, SELECT ON system.asynchronous_insert_log_0, SELECT ON system.asynchronous_insert_log_1,
+    SELECT ON system.asynchronous_insert_log_2, SELECT ON system.asynchronous_insert_log_3, SELECT ON system.asynchronous_insert_log_4,
+    SELECT ON system.asynchronous_insert_log_5, SELECT ON system.asynchronous_insert_log_6, SELECT ON system.asynchronous_insert_log_7,
+    SELECT ON system.asynchronous_insert_log_8, SELECT ON system.asynchronous_insert_log_9 TO chtail;
+GRANT SELECT ON system.processors_profile_log, SELECT ON system.processors_profile_log_0, SELECT ON system.processors_profile_log_1,
+    SELECT ON system.processors_profile_log_2, SELECT ON system.processors_profile_log_3, SELECT ON system.processors_profile_log_4,
+    SELECT ON system.processors_profile_log_5, SELECT ON system.processors_profile_log_6, SELECT ON system.processors_profile_log_7,
+    SELECT ON system.processors_profile_log_8, SELECT ON system.processors_profile_log_9 TO chtail;
+GRANT SELECT ON system.opentelemetry_span_log, SELECT ON system.opentelemetry_span_log_0, SELECT ON system.opentelemetry_span_log_1,
+    SELECT ON system.opentelemetry_span_log_2, SELECT ON system.opentelemetry_span_log_3, SELECT ON system.opentelemetry_span_log_4,
+    SELECT ON system.opentelemetry_span_log_5, SELECT ON system.opentelemetry_span_log_6, SELECT ON system.opentelemetry_span_log_7,
+    SELECT ON system.opentelemetry_span_log_8, SELECT ON system.opentelemetry_span_log_9 TO chtail;
+
+-- For trace context, the server's start, its count of its queries, and the metrics.
+GRANT SELECT ON system.mutations TO chtail;
+GRANT SELECT ON system.asynchronous_loader TO chtail;
+GRANT SELECT ON system.events TO chtail;
+GRANT SELECT ON system.parts TO chtail;
+GRANT SELECT ON system.processes TO chtail;
+GRANT SELECT ON system.user_processes TO chtail;
+GRANT SELECT ON system.asynchronous_metric_log TO chtail;
+GRANT SELECT ON system.asynchronous_metrics TO chtail;
+GRANT SELECT ON system.dictionaries TO chtail;
+GRANT SELECT ON system.disks TO chtail;
+GRANT SELECT ON system.merges TO chtail;
+GRANT SELECT ON system.metric_log TO chtail;
+GRANT SELECT ON system.metrics TO chtail;
+GRANT SELECT ON system.replicas TO chtail;
+GRANT SELECT ON system.replicated_fetches TO chtail;
+
+-- Some of those list only the tables that the user may SHOW. This gives no table's rows.
+GRANT SHOW TABLES, SHOW DICTIONARIES ON *.* TO chtail;
+
+-- This comes last, so that a setting which the server refuses still leaves a read-only user with its grants.
 ALTER SETTINGS PROFILE chtail_reader SETTINGS
     readonly = 1,
     max_threads = 2,
@@ -101,57 +156,3 @@ ALTER SETTINGS PROFILE chtail_reader SETTINGS
     log_queries_min_query_duration_ms = 0,
     log_queries_min_type = 'QUERY_START'
     TO chtail;
-
--- An upgrade renames a log table to query_log_0, query_log_1 and so on, with rows that may still be unread.
-GRANT SELECT ON system.query_log, SELECT ON system.query_log_0, SELECT ON system.query_log_1,
-    SELECT ON system.query_log_2, SELECT ON system.query_log_3, SELECT ON system.query_log_4,
-    SELECT ON system.query_log_5, SELECT ON system.query_log_6, SELECT ON system.query_log_7,
-    SELECT ON system.query_log_8, SELECT ON system.query_log_9 TO chtail;
-GRANT SELECT ON system.text_log, SELECT ON system.text_log_0, SELECT ON system.text_log_1,
-    SELECT ON system.text_log_2, SELECT ON system.text_log_3, SELECT ON system.text_log_4,
-    SELECT ON system.text_log_5, SELECT ON system.text_log_6, SELECT ON system.text_log_7,
-    SELECT ON system.text_log_8, SELECT ON system.text_log_9 TO chtail;
-GRANT SELECT ON system.part_log, SELECT ON system.part_log_0, SELECT ON system.part_log_1,
-    SELECT ON system.part_log_2, SELECT ON system.part_log_3, SELECT ON system.part_log_4,
-    SELECT ON system.part_log_5, SELECT ON system.part_log_6, SELECT ON system.part_log_7,
-    SELECT ON system.part_log_8, SELECT ON system.part_log_9 TO chtail;
-GRANT SELECT ON system.predicate_statistics_log, SELECT ON system.predicate_statistics_log_0, SELECT ON system.predicate_statistics_log_1,
-    SELECT ON system.predicate_statistics_log_2, SELECT ON system.predicate_statistics_log_3, SELECT ON system.predicate_statistics_log_4,
-    SELECT ON system.predicate_statistics_log_5, SELECT ON system.predicate_statistics_log_6, SELECT ON system.predicate_statistics_log_7,
-    SELECT ON system.predicate_statistics_log_8, SELECT ON system.predicate_statistics_log_9 TO chtail;
-GRANT SELECT ON system.query_views_log, SELECT ON system.query_views_log_0, SELECT ON system.query_views_log_1,
-    SELECT ON system.query_views_log_2, SELECT ON system.query_views_log_3, SELECT ON system.query_views_log_4,
-    SELECT ON system.query_views_log_5, SELECT ON system.query_views_log_6, SELECT ON system.query_views_log_7,
-    SELECT ON system.query_views_log_8, SELECT ON system.query_views_log_9 TO chtail;
-GRANT SELECT ON system.asynchronous_insert_log, SELECT ON system.asynchronous_insert_log_0, SELECT ON system.asynchronous_insert_log_1,
-    SELECT ON system.asynchronous_insert_log_2, SELECT ON system.asynchronous_insert_log_3, SELECT ON system.asynchronous_insert_log_4,
-    SELECT ON system.asynchronous_insert_log_5, SELECT ON system.asynchronous_insert_log_6, SELECT ON system.asynchronous_insert_log_7,
-    SELECT ON system.asynchronous_insert_log_8, SELECT ON system.asynchronous_insert_log_9 TO chtail;
-GRANT SELECT ON system.processors_profile_log, SELECT ON system.processors_profile_log_0, SELECT ON system.processors_profile_log_1,
-    SELECT ON system.processors_profile_log_2, SELECT ON system.processors_profile_log_3, SELECT ON system.processors_profile_log_4,
-    SELECT ON system.processors_profile_log_5, SELECT ON system.processors_profile_log_6, SELECT ON system.processors_profile_log_7,
-    SELECT ON system.processors_profile_log_8, SELECT ON system.processors_profile_log_9 TO chtail;
-GRANT SELECT ON system.opentelemetry_span_log, SELECT ON system.opentelemetry_span_log_0, SELECT ON system.opentelemetry_span_log_1,
-    SELECT ON system.opentelemetry_span_log_2, SELECT ON system.opentelemetry_span_log_3, SELECT ON system.opentelemetry_span_log_4,
-    SELECT ON system.opentelemetry_span_log_5, SELECT ON system.opentelemetry_span_log_6, SELECT ON system.opentelemetry_span_log_7,
-    SELECT ON system.opentelemetry_span_log_8, SELECT ON system.opentelemetry_span_log_9 TO chtail;
-
--- For trace context, the server's start, its count of its queries, and the metrics.
-GRANT SELECT ON system.mutations TO chtail;
-GRANT SELECT ON system.asynchronous_loader TO chtail;
-GRANT SELECT ON system.events TO chtail;
-GRANT SELECT ON system.parts TO chtail;
-GRANT SELECT ON system.processes TO chtail;
-GRANT SELECT ON system.user_processes TO chtail;
-GRANT SELECT ON system.asynchronous_metric_log TO chtail;
-GRANT SELECT ON system.asynchronous_metrics TO chtail;
-GRANT SELECT ON system.dictionaries TO chtail;
-GRANT SELECT ON system.disks TO chtail;
-GRANT SELECT ON system.merges TO chtail;
-GRANT SELECT ON system.metric_log TO chtail;
-GRANT SELECT ON system.metrics TO chtail;
-GRANT SELECT ON system.replicas TO chtail;
-GRANT SELECT ON system.replicated_fetches TO chtail;
-
--- Some of those list only the tables that the user may SHOW. This gives no table's rows.
-GRANT SHOW TABLES, SHOW DICTIONARIES ON *.* TO chtail;

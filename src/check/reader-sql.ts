@@ -192,22 +192,18 @@ export function readerSql(options: ReaderOptions): string {
       : `CREATE USER IF NOT EXISTS ${name} IDENTIFIED BY {password:String}`,
   ].join('\n');
 
+  const createProfile = `CREATE SETTINGS PROFILE IF NOT EXISTS ${profile}${everywhere} SETTINGS readonly = 1`;
+  const toUser = login === 'unknown' ? '' : `\n    TO ${name}`;
+
   const blocks = [
-    [
-      `CREATE SETTINGS PROFILE IF NOT EXISTS ${profile}${everywhere};`,
-      ...(login === 'own' ? [`${createUser};`] : []),
-      ...(login === 'unknown'
-        ? [
-            comment('A user who exists already keeps the settings that it has. If only chtail uses it, also run:'),
-            comment(`  ALTER SETTINGS PROFILE ${profile}${everywhere} TO ${name};`),
-            `${createUser} SETTINGS PROFILE ${literal(profileName)};`,
-          ]
-        : []),
-    ],
-    [
-      `ALTER SETTINGS PROFILE ${profile}${everywhere} SETTINGS`,
-      `${settingsSql(profileOf(since))}${login === 'unknown' ? '' : `\n    TO ${name}`};`,
-    ],
+    login === 'unknown'
+      ? [
+          `${createProfile};`,
+          comment('A user who exists already keeps the settings that it has. If only chtail uses it, also run:'),
+          comment(`  ALTER SETTINGS PROFILE ${profile}${everywhere} TO ${name};`),
+          `${createUser} SETTINGS PROFILE ${literal(profileName)};`,
+        ]
+      : [...(login === 'own' ? [`${createUser};`] : []), `${createProfile} TO ${name};`],
     [
       '-- An upgrade renames a log table to query_log_0, query_log_1 and so on, with rows that may still be unread.',
       ...[...logs, ...(config?.tables ?? [])].map((table) => logGrant(neededTable(table))),
@@ -223,6 +219,11 @@ export function readerSql(options: ReaderOptions): string {
     ...(config?.cluster === undefined
       ? []
       : [['-- For clusterAllReplicas. readonly = 1 still forbids remote() and all writes.', grant('REMOTE ON *.*')]]),
+    [
+      '-- This comes last, so that a setting which the server refuses still leaves a read-only user with its grants.',
+      `ALTER SETTINGS PROFILE ${profile}${everywhere} SETTINGS`,
+      `${settingsSql(profileOf(since))}${toUser};`,
+    ],
   ];
   return `${blocks.map((lines) => lines.join('\n')).join('\n\n')}\n`;
 }
