@@ -6,7 +6,7 @@ import { cut } from '../clickhouse/sql.js';
 import { duration } from '../config/duration.js';
 import { choice, enabled, fraction, list, names, textMatching } from '../config/fields.js';
 import type { SourceConfig } from '../config/schema.js';
-import { keys, section } from '../config/sections.js';
+import { keys, rules, section } from '../config/sections.js';
 import type { Tags } from '../signals/caller.js';
 import { spanIdFrom } from '../signals/ids.js';
 import { exceptionEvents, logIdentity, type AttributeGroup, type Attributes } from '../signals/records.js';
@@ -21,6 +21,7 @@ import { exceptionBytes, exceptionText, queryText } from './text-policy.js';
 
 const EVENT = 'clickhouse.query';
 const MAX_TAG_LENGTH = 256;
+const MAX_EVENTS = 60;
 const FINISHED = 'toInt8(type) != 1';
 
 const eventName = textMatching(/^[A-Za-z_]\w*$/, 'must be the plain name of an event, such as SelectedRows.');
@@ -41,7 +42,7 @@ const options = keys({
   comment_keys: names.describe(
     'Keys of sqlcommenter comments and of a JSON `log_comment` to send, unmasked, as `clickhouse.comment.<key>`.',
   ),
-  profile_events: list(eventName, { most: 60 })
+  profile_events: list(eventName, { most: MAX_EVENTS })
     .prefault([
       'SelectedParts',
       'SelectedMarks',
@@ -53,8 +54,28 @@ const options = keys({
       'S3ReadRequestsCount',
       'S3WriteRequestsCount',
     ])
-    .describe('Up to 60 ProfileEvents to send as `clickhouse.profile_event.<name>`.'),
+    .describe('Up to 60 ProfileEvents to send as `clickhouse.profile_event.<name>`. A list replaces the default.'),
+  extra_profile_events: list(eventName)
+    .prefault([])
+    .describe('ProfileEvents to send besides those. They count towards the 60.'),
 });
+
+const allEvents = ({ profile_events = [], extra_profile_events = [] }: Partial<z.output<typeof options>>) => [
+  ...new Set([...profile_events, ...extra_profile_events]),
+];
+
+const withExtraEvents = options
+  .check(
+    rules(({ valid, report }) => {
+      const excess = allEvents(valid).length - MAX_EVENTS;
+      if (excess > 0)
+        report(
+          'extra_profile_events',
+          `and \`profile_events\` may have ${MAX_EVENTS} items together. Remove ${excess}.`,
+        );
+    }),
+  )
+  .transform((written) => ({ ...written, profile_events: allEvents(written) }));
 
 declare module '../config/source.js' {
   interface TableSections {
@@ -173,7 +194,7 @@ const initiatorOf = (row: QueryRow) => (isPerHostDdl(row) ? undefined : row.init
 
 export const queryLog: LogTable<QueryRow> = {
   ...QUERY_LOG_ROWS,
-  config: section(options).prefault({}).describe('Queries, from `system.query_log`.'),
+  config: section(withExtraEvents).prefault({}).describe('Queries, from `system.query_log`.'),
   signals: ['traces', 'logs'],
   relation: 'is a query',
   expected: { existsIf: 'it is configured and log_queries = 1' },

@@ -105,6 +105,10 @@ describe('a source', () => {
     [{ query_log: { sample_rate: 25 } }, 'must be a number from 0 to 1'],
     [{ query_log: { enabled: 'maybe' } }, 'must be true or false'],
     [{ query_log: { profile_events: ["a']"] } }, 'profile_events[0]: must be the plain name'],
+    [
+      { query_log: { extra_profile_events: Array.from({ length: 53 }, (_, i) => `Event${i}`) } },
+      'extra_profile_events: and `profile_events` may have 60 items together. Remove 2.',
+    ],
     [{ metrics: { include: '*S3' } }, 'is not a valid regular expression'],
     [{ metrics: { include: 'a(?!b)' } }, 'uses a lookaround'],
     [{ metrics: { include: '(a)\\1' } }, 'backreference'],
