@@ -1,12 +1,13 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { allRows } from '../clickhouse/connection.js';
+import { OLDEST_VERSION, unsupportedNotice } from '../clickhouse/oldest-version.js';
 import type { SourceConfig } from '../config/schema.js';
 import { messageOf } from '../errors.js';
 import { Source } from '../source/source.js';
+import { grantsOfLogin, onlyRead } from './privileges.js';
 import { comment, DEFAULT_READER, readerSql } from './reader-sql.js';
 
 const ADMINISTRATOR = 'default';
-const READING_PRIVILEGE = /^(SELECT|SHOW|REMOTE|READ|dictGet|CREATE TEMPORARY TABLE|USAGE)\b/;
 
 export interface GrantsOptions {
   user?: string | undefined;
@@ -24,24 +25,13 @@ interface Asked {
   hasKeeper: boolean | undefined;
 }
 
-/** Whether a line of SHOW GRANTS gives nothing but reading. A role may hold anything. */
-function grantsOnlyReading(line: string): boolean {
-  if (line.startsWith('REVOKE')) return true;
-  const privileges = /^GRANT (.*?) ON /.exec(line.replace(/\(.*?\)/g, ''))?.[1];
-  return (
-    privileges !== undefined &&
-    !line.endsWith('WITH GRANT OPTION') &&
-    privileges.split(', ').every((each) => READING_PRIVILEGE.test(each))
-  );
-}
-
 async function askServer(config: SourceConfig): Promise<Asked> {
   const source = new Source(config, []);
   const { connection } = source.server;
   try {
     const sql = `SELECT version(), getSetting('readonly'), groupArray(name) FROM system.tables WHERE database = 'system'`;
     const [version, readonly, tables] = (await allRows(connection.local(sql, 3)))[0] as [string, unknown, string[]];
-    const grants = (await allRows(connection.local('SHOW GRANTS', 1))).map(([line]) => String(line));
+    const grants = await grantsOfLogin(connection);
     // During an upgrade, the SQL has to be valid on the oldest replica.
     const nodes = config.cluster === undefined ? [] : await source.discover().catch(() => []);
     const [oldest] = [version, ...nodes.map((node) => node.version)].sort((a, b) =>
@@ -49,7 +39,7 @@ async function askServer(config: SourceConfig): Promise<Asked> {
     );
     // These two are listed only to a login that may see every table, and the second only where there is a Keeper.
     const hasKeeper = tables.includes('users') ? tables.includes('zookeeper') : undefined;
-    const onlyReads = Number(readonly) === 1 || grants.every(grantsOnlyReading);
+    const onlyReads = Number(readonly) === 1 || onlyRead(grants);
     return { version: oldest!, copies: tables.filter((name) => /_log_\d+$/.test(name)), onlyReads, hasKeeper };
   } finally {
     source.close();
@@ -77,7 +67,7 @@ export async function grantsFor(
     ? undefined
     : await askServer(config).catch((error: unknown) => {
         tell(
-          `source ${config.name}: the server could not be asked for its version, so this SQL is for any from 24.8 on. ${messageOf(error)}`,
+          `source ${config.name}: the server could not be asked for its version, so this SQL is for any from ${OLDEST_VERSION} on. ${messageOf(error)}`,
         );
         return undefined;
       });
@@ -91,11 +81,13 @@ export async function grantsFor(
   // Cloud keeps its users in one place for all replicas.
   const onCluster = isCloud || asked?.hasKeeper === false ? undefined : config.cluster;
   const version = options.serverVersion ?? asked?.version;
+  const unsupported = version && unsupportedNotice(version);
+  if (unsupported) tell(`source ${config.name}: ${unsupported}`);
   const hashedPassword = isLogin && config.password ? hashed(config.password) : undefined;
   const sql = readerSql({ user, version, config, onCluster, login, hashedPassword, copies: asked?.copies });
 
   const header = [
-    `The reader of source ${config.name}, for ClickHouse ${version ?? '24.8 and later'}. Run it as an administrator:`,
+    `The reader of source ${config.name}, for ClickHouse ${version ?? `${OLDEST_VERSION} and later`}. Run it as an administrator:`,
     `  chtail grants | clickhouse-client${sql.includes('{password:') ? ' --param_password="$PASSWORD"' : ''}`,
     sql.includes('sha256_hash') && "It holds a salted hash of the source's password, so do not share it.",
     onCluster !== undefined && 'ON CLUSTER needs a Keeper. Without one, remove those words and run it on every node.',

@@ -1,8 +1,10 @@
-import { allRows } from '../clickhouse/connection.js';
+import { allRows, type Connection } from '../clickhouse/connection.js';
+import { unlessReadFails } from '../clickhouse/errors.js';
 import { LOG_THINNERS } from '../clickhouse/login-settings.js';
 import { list } from '../clickhouse/sql.js';
 import type { Source } from '../source/source.js';
 import { ok, type Finding } from './finding.js';
+import { grantsOfLogin, mightSelect } from './privileges.js';
 
 /** What each setting that thins query_log does, and the value that does not. */
 const THINNING: Record<string, { effect: string; good: string }> = {
@@ -15,15 +17,26 @@ const THINNING: Record<string, { effect: string; good: string }> = {
 
 const thins = (name: string, value: string) => LOG_THINNERS[name]?.(value) ?? /^(0|false)$/.test(value);
 
-/** Settings are per user. Other users' profiles are seen only where system.settings_profile_elements is granted. */
+const PROFILES = 'settings_profile_elements';
+
+/** Undefined where the table is not granted. */
+async function settingsOfProfiles(connection: Connection, names: string): Promise<string[][] | undefined> {
+  if (!mightSelect(await grantsOfLogin(connection), PROFILES)) return undefined;
+  // This settles it for a login that has a role, because only the columns that are granted are listed.
+  const columns = `SELECT name, 0 FROM system.columns WHERE database = 'system' AND table = '${PROFILES}'`;
+  if ((await allRows(connection.local(columns, 2))).length === 0) return undefined;
+  const sql = `SELECT concat('profile ', ifNull(coalesce(profile_name, user_name, role_name), '')), setting_name, ifNull(value, '')
+    FROM system.${PROFILES} WHERE setting_name IN ${names}`;
+  return (await allRows(connection.local(sql, 3))) as string[][];
+}
+
+/** Settings are per user, so it also looks at the profiles of other users where it may. */
 export async function checkSettings({ server: { connection }, config }: Source): Promise<Finding[]> {
   const names = list([...Object.keys(THINNING), 'readonly', 'skip_unavailable_shards']);
   const own = (await allRows(
     connection.local(`SELECT 'this user', name, value FROM system.settings WHERE name IN ${names}`, 3),
   )) as string[][];
-  const profiles = `SELECT concat('profile ', ifNull(coalesce(profile_name, user_name, role_name), '')), setting_name, ifNull(value, '')
-    FROM system.settings_profile_elements WHERE setting_name IN ${names}`;
-  const others = (await allRows(connection.local(profiles, 3)).catch(() => undefined)) as string[][] | undefined;
+  const others = await unlessReadFails(settingsOfProfiles(connection, names));
 
   const findings = [...own, ...(others ?? [])].flatMap(([whose, name = '', value = '']): Finding[] => {
     const rule = THINNING[name];

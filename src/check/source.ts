@@ -1,12 +1,14 @@
 import { IDLING_WARNING, mayIdleUnguarded } from '../clickhouse/connect.js';
 import { Asleep } from '../clickhouse/errors.js';
-import { isAtLeast, type Node } from '../clickhouse/node.js';
+import type { Node } from '../clickhouse/node.js';
+import { unsupportedNotice } from '../clickhouse/oldest-version.js';
 import { messageOf } from '../errors.js';
 import { CoverageWatch } from '../source/coverage-watch.js';
 import { hasOptionalGrant, missingGrantsNotice } from '../source/optional-grants.js';
 import type { Source } from '../source/source.js';
 import { SIGNALS } from '../signals/records.js';
 import { tablesFor, type ShippedTable } from '../tables/index.js';
+import { checkFilters, checkProfileEvents } from './config-names.js';
 import { ok, type Finding } from './finding.js';
 import { checkSettings } from './settings.js';
 import { checkLogTable, checkMetricTables, checkTablesVisible } from './tables.js';
@@ -17,14 +19,9 @@ function checkNode(node: Node): Finding[] {
   const skew = node.now() - Date.now() / 1000;
   const clock = `its clock is ${Math.abs(skew).toFixed(1)} s ${skew > 0 ? 'ahead of' : 'behind'} this machine's`;
   const version = `node ${node.id}: ClickHouse ${node.version}, zone ${node.timeZone}, user ${node.user}`;
+  const unsupported = unsupportedNotice(node.version);
   return [
-    isAtLeast(node, 24, 8)
-      ? ok(version)
-      : {
-          level: 'warn',
-          text: version,
-          fix: 'chtail is tested on ClickHouse 24.8 and later. It is written to work from 23.8 on.',
-        },
+    unsupported ? { level: 'warn', text: version, fix: unsupported } : ok(version),
     Math.abs(skew) <= MAX_SKEW_SECONDS
       ? ok(clock)
       : {
@@ -59,7 +56,9 @@ export async function checkSource(source: Source): Promise<Finding[]> {
       const advice = config.query_log.enabled && CoverageWatch.adviceFor(node);
       if (advice) findings.push({ level: 'note', text: advice });
       if (config.metrics.enabled) findings.push(...checkMetricTables(node));
+      findings.push(...(await checkProfileEvents(source, node)));
     }
+    findings.push(...(await checkFilters(source, nodes)));
   } catch (error) {
     findings.push(
       error instanceof Asleep

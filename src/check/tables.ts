@@ -1,5 +1,5 @@
 import { allRows } from '../clickhouse/connection.js';
-import { CODES, hasCode } from '../clickhouse/errors.js';
+import { CODES, hasCode, unlessReadFails } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
 import { plainName } from '../clickhouse/sql.js';
 import { grantSelect, isSystemKey, shownName, tableSql } from '../clickhouse/table-key.js';
@@ -10,6 +10,7 @@ import { TableReader } from '../source/table-reader.js';
 import type { ShippedTable } from '../tables/index.js';
 import { neededTable } from '../tables/table.js';
 import { ok, type Finding } from './finding.js';
+import { grantsOfLogin, wouldSee } from './privileges.js';
 
 const OPTIONAL: Record<string, string> = {
   events: 'the CPU total, server counters and failed flushes',
@@ -30,9 +31,18 @@ function enabling(shipped: ShippedTable): string {
   ].join('\n');
 }
 
-/** Listings hide a table that is not granted; only reading it tells that apart from one that does not exist. */
-async function isDenied(source: Source, table: string): Promise<boolean> {
-  return allRows(source.server.connection.local(`SELECT 1, 1 FROM ${tableSql(table)} LIMIT 0`, 2)).then(
+/** Undefined where it is not known whether the table exists. */
+async function isDenied(
+  { server: { connection } }: Source,
+  node: Node,
+  table: ShippedTable,
+): Promise<boolean | undefined> {
+  const name = neededTable(table);
+  if (node.denied.has(name)) return true;
+  if (wouldSee((await unlessReadFails(grantsOfLogin(connection))) ?? [], name)) return false;
+  // The table may be hidden. Only a read can tell, and it fails either way, which is too much for an optional table.
+  if (!table.expected) return undefined;
+  return allRows(connection.local(`SELECT 1, 1 FROM ${tableSql(name)} LIMIT 0`, 2)).then(
     () => false,
     (error: unknown) => hasCode(error, CODES.notGranted),
   );
@@ -43,7 +53,8 @@ async function checkAbsent(source: Source, node: Node, table: ShippedTable): Pro
   const optional = !table.expected;
   const isListed = source.config.tables.some((listed) => listed.name === table.name);
   const off = isListed ? 'Or remove it from `tables`.' : `Or set ${table.name}.enabled to false.`;
-  if (await isDenied(source, name))
+  const denied = await isDenied(source, node, table);
+  if (denied)
     return {
       level: optional ? 'note' : 'fail',
       text: `${shownName(name)} is not granted`,
@@ -52,8 +63,11 @@ async function checkAbsent(source: Source, node: Node, table: ShippedTable): Pro
   if (optional)
     return {
       level: 'note',
-      text: `${shownName(name)} is not on this server`,
-      ...(table.optionalGrant && { fix: enabling(table) }),
+      text: `${shownName(name)} is not on this server${denied === false ? '' : ', or is not granted'}`,
+      fix:
+        [table.optionalGrant && enabling(table), denied === undefined && grant(name, node)]
+          .filter(Boolean)
+          .join('\n') || undefined,
     };
   return {
     level: 'warn',
