@@ -42,6 +42,8 @@ GRANT SELECT ON system.opentelemetry_span_log, SELECT ON system.opentelemetry_sp
 -- For trace context, the server's start, its count of its queries, and the metrics.
 GRANT SELECT ON system.mutations TO chtail;
 GRANT SELECT ON system.asynchronous_loader TO chtail;
+GRANT SELECT ON system.detached_parts TO chtail;
+GRANT SELECT ON system.disks TO chtail;
 GRANT SELECT ON system.events TO chtail;
 GRANT SELECT ON system.parts TO chtail;
 GRANT SELECT ON system.processes TO chtail;
@@ -49,7 +51,6 @@ GRANT SELECT ON system.user_processes TO chtail;
 GRANT SELECT ON system.asynchronous_metric_log TO chtail;
 GRANT SELECT ON system.asynchronous_metrics TO chtail;
 GRANT SELECT ON system.dictionaries TO chtail;
-GRANT SELECT ON system.disks TO chtail;
 GRANT SELECT ON system.merges TO chtail;
 GRANT SELECT ON system.metric_log TO chtail;
 GRANT SELECT ON system.metrics TO chtail;

@@ -136,8 +136,9 @@ export function advanceMark(
 ): TotalGrowth {
   const grown: TotalGrowth = { counters: undefined, cgroup: [], cores };
   if (events) {
-    const restarted = !sameStart(mark.startedAt, startedAt) && startedAt > mark.metricLogTo;
-    const isReset = restarted || events.amounts.cpuUs < (mark.events?.cpuUs ?? 0);
+    // A counter that falls within one run of the server has wrapped around, and must not be booked anew from 0.
+    const hasFallen = events.amounts.cpuUs < (mark.events?.cpuUs ?? 0);
+    const isReset = !sameStart(mark.startedAt, startedAt) && (startedAt > mark.metricLogTo || hasFallen);
     const amounts = growth(events.amounts, isReset ? zero() : (mark.events ?? events.amounts));
     grown.counters = [{ span: spanOf(mark.eventsUs ?? interval.fromUs, interval.toUs), amounts }];
     Object.assign(mark, { startedAt, events: events.amounts, eventsUs: interval.toUs, source: events.source });
