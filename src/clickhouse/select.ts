@@ -79,7 +79,7 @@ function tolerantMerge(node: Node, replicas: readonly Node[], table: string, use
     !companion && replicas.every(({ tables }) => used.every(([name]) => tables.get(table)?.columns.has(name)));
   if (allHaveColumns) return { from: merge };
   return {
-    from: `${merge} AS actual CROSS JOIN (SELECT ${used.map(defaultOf).join(', ')}) AS defaults`,
+    from: `${merge} AS actual CROSS JOIN (SELECT ${used.map(defaultOf).join(', ') || 1}) AS defaults`,
     only: companion && ` AND _table != '${companion}'`,
   };
 }

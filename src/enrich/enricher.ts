@@ -81,7 +81,9 @@ export class Enricher {
     const contexts = rows.every((row) => this.prepared.has(row))
       ? rows.map((row) => this.prepared.get(row)!)
       : await this.lookUp(table, rows, scope);
-    const serverNames = masksMessages(table, rows, scope) ? await serverNamesOf(this.source.server, node) : undefined;
+    const serverNames = masksMessages(table, rows, scope)
+      ? await serverNamesOf(this.source.server, node, this.source.nodes)
+      : undefined;
     const settings = { ...scope.settings, host: node.host, serverNames };
     return () =>
       contexts.map((context, i) => (context === WAIT ? undefined : table.records(rows[i]!, context, settings)));

@@ -65,6 +65,8 @@ export class NodeMetrics {
     this.note = { source: source.name, node: node.id, name: 'usage' };
     const note = runtime.state.note<StoredUsage | FirstFormat>(this.note);
     this.stored = note ? openUsage(note) : newUsage(node, backfill);
+    // The cores are counted again, because release 0.1.0 stored 1 for any server from 26.8 on.
+    this.stored.sums.split.total.cores = undefined;
     this.aggregator = new UsageAggregator(this.stored.sums, metrics.max_series);
     this.reads = new IsolatedReads(subject, runtime);
     this.structure = new StructureGauges(metrics);

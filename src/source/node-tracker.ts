@@ -1,5 +1,6 @@
 import { Asleep, SourceError } from '../clickhouse/errors.js';
 import type { Node } from '../clickhouse/node.js';
+import { unsupportedNotice } from '../clickhouse/oldest-version.js';
 import { clock } from '../clock.js';
 import { messageOf } from '../errors.js';
 import type { Monitor } from '../internal-events/monitor.js';
@@ -104,6 +105,8 @@ export class NodeTracker {
     const source = this.source.name;
     for (const { id, version, tables } of nodes) {
       if (!this.known.has(id)) this.monitor.log.info({ source, node: id }, `found ClickHouse ${version}`);
+      const unsupported = unsupportedNotice(version);
+      if (unsupported) this.monitor.notice({ source, node: id }, 'warn', unsupported);
       this.save(id, {
         data: tables.get('query_log')?.uuids.get('query_log'),
         failedFlushes: this.known.get(id)?.failedFlushes,

@@ -1,6 +1,6 @@
 import { number, text } from '../clickhouse/columns.js';
 import { usesAnalyzer } from '../clickhouse/login-settings.js';
-import { hasColumn, isShared, type SystemTable } from '../clickhouse/node.js';
+import { hasColumn, isAtLeast, isShared, type SystemTable } from '../clickhouse/node.js';
 import { byUsers, HAS_OWN_ID, IS_SIGNED } from '../clickhouse/own.js';
 import { between, list, plainName } from '../clickhouse/sql.js';
 import { grantSelect, shownName, tableSql } from '../clickhouse/table-key.js';
@@ -24,14 +24,16 @@ const MIN_UNRECOGNISED = 10;
 async function hiddenRows(
   { ask, node, nodes }: Inspection,
   { name }: ShippedTable,
-  { currentRows, revision }: SystemTable,
+  { currentRows, revision, members }: SystemTable,
 ): Promise<Finding> {
-  // Without the analyzer, a plain count fails on a replica that lacks the table.
-  const mayCount = usesAnalyzer(node.settings) || nodes.every(({ tables }) => tables.get(name)?.members.has(name));
+  // A plain count raises an error on a replica that lacks the table, which only the analyzer passes over.
+  const allHaveIt = nodes.every(({ tables }) => tables.get(name)?.members.has(name));
+  const mayCount = allHaveIt || usesAnalyzer(node.settings);
+  const mayMerge = members.size === 1 && nodes.every((each) => isAtLeast(each, 25, 6));
   if (!currentRows || revision === undefined || !mayCount) return undefined;
   const [{ visible = 0 } = {}] = await ask({
     table: name,
-    unconditional: true,
+    unconditional: allHaveIt || !mayMerge,
     columns: { visible: number('count()') },
   });
   if (visible >= currentRows) return undefined;

@@ -103,7 +103,7 @@ test("`check` points out a filter's name that is close to one in use", async () 
   ]);
 });
 
-test('`check` and `grants` say that a server before 24.8 is not supported', async () => {
+test('`check`, `grants` and `run` say that a server before 24.8 is not supported', async () => {
   const [server] = await ownServers({});
   const version = await server.quietly('SELECT version()');
   const older = await relay(server.url);
@@ -114,4 +114,5 @@ test('`check` and `grants` say that a server before 24.8 is not supported', asyn
   expect(stdout).toContain(notice);
   expect(stdout).toContain('0 failed, 1 warning');
   expect((await agent.exec('grants')).stderr).toContain(notice);
+  expect((await agent.once()).stderr).toContain(notice);
 });

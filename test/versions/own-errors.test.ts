@@ -28,10 +28,13 @@ test.each([...FULL_VERSIONS, '26.7', NEWEST] as const)(
       without: ['predicate_statistics_log', 'opentelemetry_span_log'],
       users: isFull ? WITHOUT_READER : { [READER.username]: userOf(READER.password, 'reader', 'reader-cluster') },
     };
-    const servers = await ownServers(options, options);
+    // Before 25.6, a replica that lacks a table which another has cannot be spared an error.
+    const servers = await ownServers({ ...options, ...(version !== '24.8' && { with: ['query_views_log'] }) }, options);
     for (const server of servers) {
       if (isFull) await runSqlFiles(server, READER.password, 'reader', 'reader-cluster');
       await server.sql('CREATE TABLE orders ENGINE = MergeTree ORDER BY n AS SELECT 1 AS n');
+      await server.sql('CREATE MATERIALIZED VIEW copy ENGINE = Memory AS SELECT n FROM orders');
+      await server.sql('INSERT INTO orders VALUES (2)');
       // The masking of its message takes statements of its own.
       await server.sql('SELECT nothing', { user: 'alice' }).catch(() => {});
       await server.flush();
