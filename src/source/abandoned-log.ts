@@ -87,6 +87,14 @@ async function linesOwed({ ask, node, config }: Inspection): Promise<Owed | unde
     rest: 'LIMIT 1',
   });
   if (had.length === 0) return undefined;
+  // The start may be a second earlier than it seems, and the lines that were counted may be those of the start-up.
+  const ofStart = await ask({
+    table: 'text_log',
+    columns: { found: number('1') },
+    where: `${between(Math.floor(node.startedAt) - 1)} AND toUnixTimestamp64Micro(event_time_microseconds) >= ${Math.floor((node.startedAt - 1) * 1e6)}`,
+    rest: 'LIMIT 1',
+  });
+  if (ofStart.length > 0) return undefined;
   // The section may also have been set to a higher level on purpose, which errors would pass.
   return {
     level: level === LEVEL_OF_EVENT['LogError'] ? 'fail' : 'warn',
@@ -99,7 +107,8 @@ async function partsOwed({ ask, node }: Inspection): Promise<Owed | undefined> {
   const written = await ask({
     table: 'parts',
     columns: { found: number('1') },
-    where: `database != 'system' AND active AND modification_time >= toDateTime(${Math.floor(node.startedAt)})`,
+    // The start is known only to a second, so the row of an earlier part may seem to be from before it.
+    where: `database != 'system' AND active AND modification_time > toDateTime(${Math.ceil(node.startedAt)})`,
     rest: 'LIMIT 1',
   });
   return written.length > 0 ? { level: 'fail', although: 'although it has written parts' } : undefined;

@@ -137,9 +137,12 @@ describe.each(FULL_VERSIONS)('ClickHouse %s', (version) => {
     await server.sql('CREATE TABLE t (n UInt8) ENGINE = MergeTree ORDER BY n');
     await work();
     const { agent } = await scene(server.url);
+    // A start is known only to a second, so both runs keep clear of it.
+    await server.halt();
+    const haltedAt = Date.now();
+    await eventually(() => Date.now() - haltedAt > 1000);
     await server.restart({ without: ['text_log', 'part_log'] });
-    // A start is known only to a second.
-    await eventually(async () => Number(await server.quietly('SELECT uptime()')) >= 2);
+    await eventually(async () => Number(await server.quietly('SELECT uptime()')) >= 3);
     await work();
     expect(await expectAllToSay(agent, /no longer writes to system\.text_log/)).toMatch(
       /no longer writes to system\.part_log.*although it has written parts/,
