@@ -85,6 +85,8 @@ export function maskException(exception: string, context: MessageContext = {}): 
     context.syntax ?? (context.query === undefined ? 'unknown' : /Code: 62\./.test(text) ? 'unparsed' : 'sql');
   const words = new Vocabulary({
     ...context,
+    // With `implicit_select`, rows that were sent as a statement are read as a list of columns.
+    withoutNames: context.withoutNames || (context.queryUnknown && text.includes('does not have the FROM clause')),
     query: context.query ?? query,
     syntax: context.withoutNames ? 'opaque' : syntax,
   });

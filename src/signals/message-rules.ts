@@ -63,6 +63,7 @@ export const MESSAGE_RULES: readonly { codes: number[] | 'any'; sentences: strin
       'Requested cluster {name} not found',
       'No such column {name} in table {name}',
       'Cannot {add|find} column {name}',
+      'Note: the query does not have the FROM clause. Did you forget to add it?',
     ],
   },
   { codes: [20], sentences: ["Number of columns doesn't match (source: {n} and result: {n})"] },

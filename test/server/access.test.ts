@@ -66,7 +66,9 @@ test('a user who can read no log table fails run, status and verify', async () =
   expect(await agent.json('status')).toMatchObject({ problems: [{ message }] });
   const verified = await agent.json('verify');
   expect(verified).toMatchObject({ code: 1, errors: [message] });
-  expect(verified.skipped).toHaveLength(3);
+  expect(verified.skipped).toEqual(
+    ['query_log', 'text_log', 'part_log', 'broken parts'].map((what) => expect.stringContaining(what)),
+  );
 
   agent.config.sources[0].cluster = 'default';
   expect((await agent.exec('check')).stdout).toMatch(/GRANT .*REMOTE.* TO bare/);

@@ -69,7 +69,7 @@ test("a running query's CPU is booked once by an agent whose clock is wrong and 
   await eventually(() => latest('clickhouse.query.cpu.time')!.value > first);
   await server.quietly("KILL QUERY WHERE query_id = 'busy' SYNC");
   await query;
-  await eventually(() => latest('clickhouse.query.duration')?.count === 1);
+  await eventually(() => latest('clickhouse.query.duration')?.value === 1);
   const { attributes } = await eventually(() => receiver.querySpan('busy'));
   expect(latest('clickhouse.query.cpu.time')!.value).toBeCloseTo(attributes['clickhouse.cpu_us'] / 1e6, 1);
 });

@@ -160,7 +160,7 @@ describe.each([...FULL_VERSIONS, NEWEST] as const)('on %s', (version) => {
     await server.quietly('SYSTEM FLUSH LOGS');
 
     const open = await ship(server, { text_log: { level: 'debug' } });
-    expect(linesOf(open, 'table').at(-1)!.body).toContain('secret_table');
+    expect(linesOf(open, 'table').find(({ severity }) => severity === 'ERROR 17')!.body).toContain('secret_table');
     expect(linesOf(open, 'path').filter(({ body }) => /user\/|\/table/.test(body))).toEqual([]);
 
     for (const query_text of ['sanitized', 'raw']) {

@@ -151,7 +151,7 @@ export const errors = ({ closed, web, native }: Ports): Case[] => [
   select("dictGet('shop.nomails', 'email', id)", /Dictionary \(`shop.nomails`\) not found/),
   failing("SELECT id FROM {t} WHERE id = 'zq1 table zq2'", 'Cannot convert string', 'to type UInt64'),
   failing("SELECT least(at, 'zq1') FROM shop.tagged", "DateTime64(3, 'UTC')"),
-  failing('SELECT lower(CAST(id AS Decimal(18,4))) FROM shop.people', 'type Decimal(18, 4)'),
+  failing('SELECT lower(CAST(id AS Decimal(18,4))) FROM shop.people', ' Decimal(18, 4)'),
   failing("SELECT toUInt8(tags['zq1']) FROM shop.tagged"),
   failing('SELECT * FROM file("zq1/zq2.csv", CSV, \'a String\')'),
   failing('SELECT sleep(76543)', 'The maximum sleep time is 3000000 microseconds'),
