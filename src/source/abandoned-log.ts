@@ -114,6 +114,18 @@ async function partsOwed({ ask, node }: Inspection): Promise<Owed | undefined> {
   return written.length > 0 ? { level: 'fail', although: 'although it has written parts' } : undefined;
 }
 
+/** Rows with older times may have been inserted since the start, as when a backup is put back after a truncation. */
+async function hasNewPart({ ask, node }: Inspection, name: string): Promise<boolean> {
+  if (!node.tables.has('parts')) return false;
+  const inserted = await ask({
+    table: 'parts',
+    columns: { found: number('1') },
+    where: `${isTable(name, 'table')} AND level = 0 AND modification_time >= toDateTime(${Math.floor(node.startedAt)})`,
+    rest: 'LIMIT 1',
+  });
+  return inserted.length > 0;
+}
+
 /** A table stays behind when its section is removed from the server's config, or names another table. */
 export async function abandoned(inspection: Inspection, table: ShippedTable): Promise<Finding> {
   const { ask, node, ownQueriesAreDue } = inspection;
@@ -142,7 +154,7 @@ export async function abandoned(inspection: Inspection, table: ShippedTable): Pr
   if (!hasOwnQueries) {
     owed =
       hasRows && name !== 'query_log' ? await (name === 'text_log' ? linesOwed : partsOwed)(inspection) : undefined;
-    if (!owed) return undefined;
+    if (!owed || (await hasNewPart(inspection, name))) return undefined;
     if (!inspection.isOverdue(name)) return UNDECIDED;
   }
 

@@ -2,7 +2,7 @@ import { beforeEach, expect, test } from 'vitest';
 import { sourceOf } from '../support/agent.js';
 import { loggedIds, startLoad } from '../support/load.js';
 import { plantLines, plantParts, plantPredicates, plantQueries, secondsAgo } from '../support/plant.js';
-import { emptyLogs, logged, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
+import { emptyLogs, logged, ownServers, scene, sharedServers, WITHOUT_OWN_LINES } from '../support/scene.js';
 import { eventually, freePort, sleep } from '../support/wait.js';
 
 // Fourteen hours from UTC, so that event_date is often not the agent's date.
@@ -138,4 +138,17 @@ test('failing sources say why, hold up no other, and lose nothing', async () => 
   agent.config.sources = ['login', 'away'].map((name) => sourceOf(server.url, { name, backfill: '0' }));
   await agent.once();
   expect(receiver.ids('spans', 'side-')).toEqual([...ids, ...ids, ...ids].sort());
+});
+
+test('a truncated text_log that is given older lines again is not taken for one that is no longer written', async () => {
+  const [server] = await ownServers(WITHOUT_OWN_LINES);
+  await eventually(async () => Number(await server.quietly('SELECT uptime()')) >= 2);
+  await server.restart();
+  await eventually(async () => Number(await server.quietly('SELECT uptime()')) >= 1);
+  await server.sql('SELECT nothing').catch(() => {});
+  await emptyLogs(server);
+  await plantLines(server, 'restored-', { at: secondsAgo(1800), set: { level: "'Error'" } });
+  const { agent, receiver } = await scene(server.url);
+  await agent.once();
+  expect(receiver.logs).toHaveLength(1);
 });
